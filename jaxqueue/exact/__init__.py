@@ -1,0 +1,1 @@
+"""The paper's solution, in pure JAX. docs/mathematics.md derives it."""

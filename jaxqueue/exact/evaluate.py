@@ -1,0 +1,76 @@
+"""Every metric of one model."""
+
+import jax
+from jax import Array, lax
+
+from jaxqueue.errors import ModelError
+from jaxqueue.exact.cycle import averages
+from jaxqueue.exact.descent import descend_to
+from jaxqueue.exact.queue import Queue, standardised, widened
+from jaxqueue.exact.screening import screen
+from jaxqueue.model.metrics import Averages, Metrics, Status, priced
+from jaxqueue.model.model import Model, checked
+from jaxqueue.numerics.control import differentiate_if
+from jaxqueue.numerics.precision import in_float64, is_traced
+
+
+def evaluate(model: Model) -> Metrics:
+    """The exact long-run metrics of a model, each to nine digits or better when `status` is OK.
+
+    Works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`, in every real parameter. There a
+    malformed model gets the status `INVALID`; in a plain call it raises `ModelError`.
+
+    Example:
+        >>> jobs, costs = PhaseType.exponential(1.0), Costs(1.0, 0.0, 0.0, 0.0)
+        >>> print(f"{evaluate(Model(0.5, jobs, Steps([], [1.0]), 0.0, costs)).mean_workload:.6f}")
+        1.000000
+    """
+    metrics = _metrics(standardised(checked(model)))
+    return metrics if is_traced(metrics) else metrics._replace(status=Status(metrics.status))
+
+
+def admit(model: Model) -> tuple[Model, Array]:
+    """The model in float64, with no derivative unless its status is OK, and that status."""
+    model = widened(model)
+    status = screen(lax.stop_gradient(model))
+    return differentiate_if(status == Status.OK.value, model), status
+
+
+def model_averages(model: Model, status: Array) -> Averages:
+    queue, threshold = Queue.of(model, status == Status.OK.value), 1.0 * model.wake_threshold
+    return averages(queue, descend_to(queue, threshold), threshold, status)
+
+
+@in_float64
+@jax.jit
+def _metrics(model: Model) -> Metrics:
+    model, status = admit(model)
+    return priced(model_averages(model, status), model.costs.weights)
+
+
+def explain(model: Model, status: Status) -> str:
+    """Why a well-formed model has no answer, and what would give it one."""
+    with jax.enable_x64(True):
+        load, top = model.arrival_rate * model.jobs.mean, float(model.speed.steps().speeds[-1])
+    if status == Status.UNSTABLE:
+        return (
+            f"The model is unstable: work arrives at {load:.6g} per unit of time and the top speed "
+            f"is {top:.6g}, a load of {load / top:.6g}. It needs a top speed above {load:.6g}."
+        )
+    return (
+        "Float64 cannot give this model's answer to nine digits. A speed is too close to the "
+        f"arriving work, {load:.17g} (the top speed is {top:.17g}), or its sizes are too far apart."
+    )
+
+
+def require_solvable(model: Model) -> None:
+    """Raise unless a concrete model's status is OK."""
+    status = _status(standardised(checked(model)))
+    if not is_traced(status) and status != Status.OK:
+        raise ModelError(explain(model, Status(status)))
+
+
+@in_float64
+@jax.jit
+def _status(model: Model) -> Array:
+    return admit(model)[1]

@@ -1,0 +1,116 @@
+"""A model in the form that the passes read."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqueue.model.curves import Steps
+from jaxqueue.model.model import Model
+from jaxqueue.numerics.blocks import Blocks, Series, blocks, doublings
+from jaxqueue.numerics.chain import Chain
+from jaxqueue.numerics.precision import is_traced
+
+_LEAST_STEPS, _MOST_PADDED = 16, 4096
+
+
+class Step(NamedTuple):
+    """A stretch of workload with one speed, or an array of them."""
+
+    start: Array
+    width: Array
+    speed: Array
+    draw: Array
+    doublings: Array
+
+
+class Queue(NamedTuple):
+    rate: Array
+    jobs: Chain
+    series: Series
+    starts: Array  # zero, then the edges
+    speeds: Array
+    draws: Array
+    wanted: Array  # false in a row of a batch whose result will be thrown away
+
+    @classmethod
+    def of(cls, model: Model, wanted: Any = True, order: int = 1) -> "Queue":
+        jobs, steps = model.jobs.chain(), model.speed.steps()
+        speeds = jnp.asarray(steps.speeds, float)
+        starts = jnp.concatenate([jnp.zeros(1), jnp.asarray(steps.edges, float)])
+        rate, draws = jnp.asarray(model.arrival_rate, float), model.costs.draw(speeds)
+        return cls(rate, jobs, jobs.job_series(order), starts, speeds, draws, jnp.asarray(wanted))
+
+    @property
+    def load(self) -> Array:
+        """The work that arrives in a unit of time."""
+        return self.rate * self.jobs.mean
+
+    @property
+    def finite_steps(self) -> Step:
+        return self.step(self.starts[:-1], self.starts[1:], slice(None, -1))
+
+    def step(self, start: Array, end: Array, index: Any) -> Step:
+        """The stretch from `start` to `end` at the speed of the step `index`."""
+        width, speed = end - start, self.speeds[index]
+        count = doublings(self.series, width, self.rate * width / speed, self.wanted)
+        return Step(start, width, speed, self.draws[index], count)
+
+    def locate(self, x: Array) -> Array:
+        """The index of the step that holds x. An edge belongs to the step below it."""
+        method = "compare_all" if len(self.starts) <= 1024 else "scan"
+        return jnp.searchsorted(self.starts[1:], x, method=method).astype(int)
+
+    def split(self, x: Array) -> Step:
+        """The parts of x's step below and above x. In the top step, the upper one is empty."""
+        k, top = self.locate(x), len(self.starts) - 1
+        start, end = self.starts[k], jnp.where(k == top, x, self.starts[jnp.minimum(k + 1, top)])
+        parts = jnp.stack([start, x]), jnp.stack([x, end])
+        return jax.vmap(self.step, (0, 0, None))(*parts, k)
+
+    def split_blocks(self, parts: Step) -> tuple[Blocks, Blocks]:
+        """The blocks of the two parts that `split` gives. One call compiles half as much."""
+        both = jax.vmap(self.blocks, (Step(0, 0, 0, 0, None),))(  # type: ignore[arg-type]
+            parts._replace(doublings=parts.doublings[0])
+        )
+        return entry(both, 0), entry(both, 1)
+
+    def blocks(self, step: Step) -> Blocks:
+        """The blocks of A = T + (λ/r) 1τ on a step. A μ₁ = (ρ - 1) 1 is what they conserve."""
+        arrivals, drift = self.rate * step.width / step.speed, self.load / step.speed - 1
+        return blocks(self.series, step.width, arrivals, self.jobs.remaining, drift, step.doublings)
+
+
+def standardised(model: Model) -> Model:
+    """A concrete model as `Steps` of a standard length, so that many curves share one program.
+
+    The steps added are slivers at the top speed, which change nothing.
+    """
+    if is_traced(model):
+        return model
+    with jax.enable_x64(True):
+        steps = model.speed.steps()
+    if is_traced(steps):
+        return model
+    count = len(steps.edges)
+    length = max(_LEAST_STEPS, 2 ** (count - 1).bit_length()) if count < _MOST_PADDED else count
+    last = steps.edges[-1] if count else 1 / np.max(np.abs(model.jobs.generator))
+    slivers = last * (1 + 1e-13 * np.arange(1, length - count + 1))
+    speeds = np.pad(steps.speeds, (0, len(slivers)), mode="edge")
+    return model.replace(speed=Steps(np.append(steps.edges, slivers), speeds))
+
+
+def widened(model: Model) -> Model:
+    """The model with float64 leaves. A user's curve keeps its integers."""
+
+    def widen(leaf: Any) -> Array:
+        leaf = jnp.asarray(leaf)
+        return leaf.astype(float) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return jax.tree.map(widen, model)
+
+
+def entry(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)

@@ -1,0 +1,99 @@
+"""What backlog, power and waking cost."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from jaxqueue.errors import ModelError
+from jaxqueue.model.curves import increasing
+from jaxqueue.model.value import Rule, Value, non_negative, numbers, positive
+from jaxqueue.numerics.algebra import power
+from jaxqueue.numerics.precision import Real, is_traced, namespace
+
+WEIGHTS = ("holding", "active", "idle", "switching")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PowerTable(Value):
+    """Measured power at increasing speeds: linear between rows, and an error outside them."""
+
+    speeds: Real
+    power: Real
+
+    def __post_init__(self) -> None:
+        speeds, power = numbers("speeds", self.speeds, 1), numbers("power", self.power, 1)
+        if len(power) != len(speeds) or not len(speeds):
+            raise ModelError(
+                f"power must have an entry for each of the {len(speeds)} speeds (at least one), "
+                f"but has {len(power)}."
+            )
+        self._settle(speeds=speeds, power=power)
+
+    def rules(self) -> Iterator[Rule]:
+        yield positive("The power table's speeds", self.speeds)
+        yield increasing("The power table's speeds", self.speeds)
+        yield non_negative("power", self.power)
+
+    def covers(self, speeds: Real) -> Rule:
+        low, high = self.speeds[0], self.speeds[-1]
+        inside = (speeds >= low * (1 - 1e-12)) & (speeds <= high * (1 + 1e-12))
+        span = "" if is_traced(self) else f" ({low:g} to {high:g})"
+        return Rule("speeds", speeds, inside, f"within the power table's speeds{span}")
+
+    def at(self, speeds: Real) -> Real:
+        xp = namespace(self, speeds)
+        known, power = xp.asarray(self.speeds), xp.asarray(self.power)
+        if len(known) == 1:
+            return power[0] + 0 * speeds
+        row = xp.clip(xp.searchsorted(known, speeds), 1, len(known) - 1)
+        share = (speeds - known[row - 1]) / (known[row] - known[row - 1])
+        return (1 - share) * power[row - 1] + share * power[row]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Costs(Value):
+    """The weights of the paper's cost (5.3).
+
+    Args:
+        holding: c_h, for each unit of workload and of time.
+        active: c_p, so that the power at speed r is `active * r**exponent`; or a `PowerTable`.
+        idle: c_{p,0}, the power while asleep.
+        switching: c_s, the energy of one waking.
+        exponent: not used with a `PowerTable`.
+    """
+
+    holding: Real
+    active: Real
+    idle: Real
+    switching: Real
+    exponent: Real = 2.0
+
+    def __post_init__(self) -> None:
+        self._settle(**{name: numbers(name, value) for name, value in self._numbers().items()})
+
+    def rules(self) -> Iterator[Rule]:
+        yield from (non_negative(name, value) for name, value in self._numbers().items())
+        if self.table is not None:
+            yield from self.table.rules()
+
+    def _numbers(self) -> dict[str, Real]:
+        return {n: v for n, v in vars(self).items() if n != "active" or self.table is None}
+
+    @property
+    def table(self) -> PowerTable | None:
+        return self.active if isinstance(self.active, PowerTable) else None
+
+    @property
+    def weights(self) -> dict[str, Real]:
+        """What the cost is linear in. The weight `active` multiplies `draw`."""
+        weights = {name: getattr(self, name) for name in WEIGHTS}
+        return weights if self.table is None else weights | {"active": 1.0}
+
+    def draw(self, speeds: Real) -> Real:
+        """The active power at these speeds, for each unit of the weight `active`."""
+        if self.table is not None:
+            return self.table.at(speeds)
+        return power(speeds, self.exponent) if is_traced(self, speeds) else speeds**self.exponent
+
+    def power(self, speeds: Real) -> Real:
+        """The active power at these speeds."""
+        return self.weights["active"] * self.draw(speeds)

@@ -1,0 +1,99 @@
+"""Speed curves: the active server's speed at each workload."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from jaxqueue.errors import ModelError
+from jaxqueue.model.value import Rule, Value, enforce, finite, numbers, positive
+from jaxqueue.numerics.precision import Real, is_traced, namespace
+
+MAX_STEPS = 500_000
+
+
+class Curve(Protocol):
+    """Any pytree dataclass with this method is a speed curve."""
+
+    def steps(self) -> "Steps": ...
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Steps(Value):
+    """`speeds[k]` up to and including `edges[k]`, and the last speed above the last edge."""
+
+    edges: Real
+    speeds: Real
+
+    def __post_init__(self) -> None:
+        if hasattr(self.edges, "__len__") and getattr(self.edges, "ndim", 1):
+            _limit_steps("edges", len(self.edges))
+        edges, speeds = numbers("edges", self.edges, 1), numbers("speeds", self.speeds, 1)
+        if len(speeds) != len(edges) + 1:
+            raise ModelError(
+                f"speeds must have one entry more than edges, which has {len(edges)}, "
+                f"but has {len(speeds)}."
+            )
+        self._settle(edges=edges, speeds=speeds)
+
+    def rules(self) -> Iterator[Rule]:
+        yield positive("edges", self.edges)
+        yield increasing("edges", self.edges)
+        yield positive("speeds", self.speeds)
+
+    def steps(self) -> "Steps":
+        return self
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PowerLaw(Value):
+    """r1 * x**alpha + r0 in steps, each at its right end's speed, and constant above `cap`.
+
+    `step` and `cap` set the number of steps: they can be swept, but not traced or tuned.
+    """
+
+    alpha: Real
+    r1: Real
+    r0: Real = 1.0
+    step: float = 0.1
+    cap: float = 20.0
+
+    static = ("step", "cap")
+
+    def __post_init__(self) -> None:
+        if is_traced(self.step, self.cap):
+            raise ModelError("step and cap set the number of steps, so they cannot be traced.")
+        fields = {name: numbers(name, value) for name, value in vars(self).items()}
+        enforce(positive("step", fields["step"]), positive("cap", fields["cap"]))
+        _limit_steps("cap / step", fields["cap"] / fields["step"] - 1e-6)
+        self._settle(**fields)
+
+    def rules(self) -> Iterator[Rule]:
+        yield from (finite(name, getattr(self, name)) for name in ("alpha", "r1", "r0"))
+        # The curve is monotone, so its ends bound it.
+        for x in (min(self.step, self.cap), self.cap):
+            yield positive(f"The speed r1 * x**alpha + r0 at x = {x:g}", self._at(np.float64(x)))
+
+    def steps(self) -> Steps:
+        count = max(1, math.ceil(self.cap / self.step * (1 - 1e-12)))
+        edges = np.append(np.arange(1, count) * self.step, self.cap)
+        return Steps(edges, self._at(np.append(edges, self.cap)))
+
+    def _at(self, x: Real) -> Real:
+        if is_traced(self.alpha):
+            # XLA vectorises exp but not pow.
+            return self.r1 * namespace(self).exp(self.alpha * np.log(x)) + self.r0
+        return self.r1 * x**self.alpha + self.r0
+
+
+def increasing(field: str, values: Real) -> Rule:
+    xp = namespace(values)
+    before = xp.concatenate([np.array([-np.inf]), values])[:-1]
+    return Rule(field, values, values > before, "greater than the entry before it")
+
+
+def _limit_steps(field: str, count: float) -> None:
+    if count > MAX_STEPS:
+        raise ModelError(f"{field} gives {count:,.0f} steps, but the limit is {MAX_STEPS:,}.")

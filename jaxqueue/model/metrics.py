@@ -1,0 +1,67 @@
+"""What an evaluation returns, and how the cost follows from long-run averages."""
+
+import enum
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqueue.numerics.precision import Real, namespace
+
+
+class Status(enum.IntEnum):
+    """Whether a result can be used. Only `OK` comes with a finite cost."""
+
+    OK = 0
+    UNSTABLE = 1  # the load is not below the top speed
+    INVALID = 2  # a parameter is malformed
+    OUT_OF_RANGE = 3  # float64 cannot give the promised accuracy
+
+
+class Metrics(NamedTuple):
+    """The long-run behaviour of one model."""
+
+    cost: Real  # (5.3)
+    mean_workload: Real
+    mean_power: Real  # (5.1), with the energy of waking
+    mean_active_period: Real
+    mean_inactive_period: Real
+    p_empty: Real
+    p_active: Real
+    wake_rate: Real
+    status: Real
+
+
+METRIC_NAMES = Metrics._fields[:-1]
+_DIVERGING = ("cost", "mean_workload", "mean_active_period")
+
+
+class Averages(NamedTuple):
+    """All that does not depend on the cost weights."""
+
+    mean_workload: Real
+    mean_draw: Real
+    mean_active_period: Real
+    mean_inactive_period: Real
+    p_empty: Real
+    p_active: Real
+    wake_rate: Real
+    status: Real
+
+
+def priced(averages: Averages, weights: Mapping[str, Real]) -> Metrics:
+    """The metrics under these cost weights, (5.1) and (5.3), blanked where the status is bad."""
+    xp = namespace(averages, weights)
+    values = averages._asdict()
+    status, draw = values.pop("status"), values.pop("mean_draw")
+    each_waking = weights["idle"] * averages.mean_inactive_period + weights["switching"]
+    values["mean_power"] = weights["active"] * draw + each_waking * averages.wake_rate
+    values["cost"] = weights["holding"] * averages.mean_workload + values["mean_power"]
+    overflowed = (status == Status.OK.value) & ~xp.isfinite(values["cost"])
+    status = xp.where(overflowed, np.int8(Status.OUT_OF_RANGE), status)
+    diverged = xp.where(status == Status.UNSTABLE.value, np.inf, np.nan)
+    blanked = {
+        name: xp.where(status == Status.OK.value, value, diverged if name in _DIVERGING else np.nan)
+        for name, value in values.items()
+    }
+    return Metrics(**blanked, status=status)

@@ -1,0 +1,159 @@
+"""exp(AΔ) and its integrals, for A = T + (y/Δ) 1τ: the paper's Lemma 2.1 in small blocks.
+
+With s running over the step as a share of its width, one matrix holds every block:
+
+    [ E  p_0 ... p_n ]      E = exp(AΔ)             p_j = ∫ s^j exp(AΔs) c ds
+    [ q  g_0 ... g_n ]      q = ∫ τ exp(AΔs) ds     g_j = ∫ s^j ∫_0^s τ exp(AΔu) c du ds
+
+None of them has a unit of its own, so the work done does not depend on the user's units.
+A short Taylor series gives them on Δ/2^k, and k doublings do the rest.
+"""
+
+from math import comb, factorial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqueue.numerics.algebra import polynomial, powers, product
+from jaxqueue.numerics.control import batch_max, repeat
+from jaxqueue.numerics.scaled import Scaled, exponent_of, power_of_two
+
+# The series runs in ‖T‖Δ and in y. Within each radius, the first term left out is about 1e-16.
+_WIDTH_TERMS, _WIDTH_RADIUS = 20, 1.25
+_ARRIVAL_TERMS, _ARRIVAL_RADIUS = 12, 0.25
+# More doublings than this could overflow the int64 exponents.
+_MAX_DOUBLINGS = 60
+REACH = 2.0**_MAX_DOUBLINGS * _ARRIVAL_RADIUS
+
+
+class Series(NamedTuple):
+    """The blocks' Taylor coefficients. They depend on the jobs alone, so a batch shares them."""
+
+    coefficients: Array  # by power of ‖T‖Δ, then by power of y
+    norm: Array  # ‖T‖
+
+
+class Blocks(NamedTuple):
+    """E is scaled by 2**exponent. The others, which never shrink with it, by 2**growth."""
+
+    matrix: Array
+    exponent: Array
+
+    @property
+    def growth(self) -> Array:
+        return jnp.maximum(self.exponent, 0)
+
+    @property
+    def phases(self) -> int:
+        return len(self.matrix) - 1
+
+    @property
+    def exponential(self) -> Scaled:
+        return Scaled(self.matrix[:-1, : self.phases], self.exponent)
+
+    @property
+    def p(self) -> Scaled:
+        return Scaled(self.matrix[:-1, self.phases :], self.growth)
+
+    @property
+    def q(self) -> Scaled:
+        return Scaled(self.matrix[-1, : self.phases], self.growth)
+
+    @property
+    def g(self) -> Scaled:
+        return Scaled(self.matrix[-1, self.phases :], self.growth)
+
+
+def taylor_series(
+    generator: Array, row: Array, column: Array, order: int = 1, arrivals: bool = True
+) -> Series:
+    """The series for T, τ and c, with integrals up to s^order. Without arrivals, y is zero."""
+    norm = lax.stop_gradient(jnp.max(jnp.sum(jnp.abs(generator), axis=1)))
+    unit = generator / jnp.where(norm > 0, norm, 1.0)
+    count = _ARRIVAL_TERMS if arrivals else 1
+    degree = np.arange(_WIDTH_TERMS + count - 1)
+
+    def next_power(words: Array, _: None) -> tuple[Array, Array]:
+        # words[j] is the coefficient of y^j in a power of T + y 1τ.
+        arrived = jnp.pad(row @ words[:-1], ((1, 0), (0, 0)))
+        return unit @ words + arrived[:, None, :], words
+
+    identity = jnp.zeros((count, *generator.shape)).at[0].set(jnp.eye(len(row)))
+    words = lax.scan(next_power, identity, length=len(degree))[1]
+    n = np.add.outer(np.arange(_WIDTH_TERMS), np.arange(count))
+    inverse_factorial = np.array([1 / factorial(k) for k in degree])
+    e = words[n, np.arange(count)] * inverse_factorial[n][..., None, None]
+    n, j = n[..., None, None], np.arange(order + 1).reshape(1, 1, 1, -1)
+    upper = jnp.concatenate([e, (e @ column)[..., None] / (n + j + 1)], axis=-1)
+    q = (row @ e)[..., None, :] / (n + 1)
+    lower = jnp.concatenate([q, (q @ column)[..., None] / (n + j + 2)], axis=-1)
+    return Series(jnp.concatenate([upper, lower], axis=-2), norm)
+
+
+def doublings(series: Series, width: Array, y: Array, wanted: Array) -> Array:
+    """How many halvings bring a step within the series' radius.
+
+    A batch takes one number, the most that a `wanted` row needs. Rows that share the width then
+    share the series' sum in it, and pay only for a polynomial in y.
+    """
+    size = jnp.maximum(series.norm * width / _WIDTH_RADIUS, y / _ARRIVAL_RADIUS)
+    return halvings(jnp.where(wanted, size, 0.0))
+
+
+def halvings(size: Array) -> Array:
+    """How many halvings bring `size` below one, in every row of a batch."""
+    return jnp.clip(exponent_of(batch_max(lax.stop_gradient(size))) + 1, 0, _MAX_DOUBLINGS)
+
+
+def blocks(
+    series: Series, width: Array, y: Array, conserved: Array, drift: Array, count: Array
+) -> Blocks:
+    """The blocks of one step by `count` doublings, given a positive v with A v = drift * c."""
+    shrink = power_of_two(-count)
+    # A product, because XLA would fuse Horner's rule into the next line and repeat it by row.
+    in_y = jnp.tensordot(powers(series.norm * width * shrink, _WIDTH_TERMS), series.coefficients, 1)
+    start = Blocks(polynomial(in_y, y * shrink), jnp.zeros((), jnp.int64))
+    return repeat(_double, count, (start, drift * width * shrink), conserved)[0]
+
+
+def binomials(order: int) -> np.ndarray:
+    """Row i, column j holds the coefficient of s^i in (1 + s)^j."""
+    return np.array([[comb(j, i) for j in range(order + 1)] for i in range(order + 1)], float)
+
+
+def _double(state: tuple[Blocks, Array], conserved: Array) -> tuple[Blocks, Array]:
+    """The blocks of twice the width. Every term is non-negative, so nothing cancels."""
+    half, gain = state
+    n, matrix = half.phases, half.matrix
+    order = matrix.shape[1] - n - 1
+    moved = product(matrix[:, n:], jnp.asarray(binomials(order)))
+    both = product(matrix[:, :n], jnp.concatenate([matrix[:n, :n], moved[:n]], axis=1))
+    e = Scaled(both[:n, :n], 2 * half.exponent).normalised()
+    e = e._replace(exponent=jnp.maximum(e.exponent, -(2**_MAX_DOUBLINGS)))
+    growth = jnp.maximum(e.exponent, 0)
+    old = power_of_two(half.growth - growth)
+    through_e = power_of_two(half.growth + half.exponent - growth)
+    through_q = power_of_two(2 * half.growth - growth)
+    share = 0.5 ** np.arange(1, order + 2)
+    p = (matrix[:n, n:] * old + both[:n, n:] * through_e) * share
+    q = (matrix[n, :n] * old + both[n, :n] * through_e) / 2
+    g = ((matrix[n, n:] + moved[n]) * old + both[n, n:] * through_q) * share / 2
+    rows = conserving_rows(e, Scaled(p[:, 0], growth), conserved, 2 * gain)
+    upper = jnp.concatenate([e.value * rows[:, None], p], axis=1)
+    return Blocks(jnp.vstack([upper, jnp.concatenate([q, g])]), e.exponent), 2 * gain
+
+
+def conserving_rows(e: Scaled, p0: Scaled, conserved: Array, gain: Array) -> Array:
+    """Factors near one for E's rows that restore E v = v + gain * p0.
+
+    Without them each doubling would double the rounding error, and slow phases beside fast
+    ones would lose their digits. The gain goes to whichever side keeps it positive.
+    """
+    reached = Scaled(product(e.value, conserved[:, None])[:, 0], e.exponent).at(p0.exponent)
+    started = Scaled.of(conserved).at(p0.exponent)
+    flow = gain * p0.value
+    left = reached - jnp.where(gain < 0, flow, 0.0)
+    right = started + jnp.where(gain < 0, 0.0, flow)
+    return right / left

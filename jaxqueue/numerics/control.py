@@ -1,0 +1,93 @@
+"""Control flow that stays cheap under `vmap` and differentiable in both modes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+T = TypeVar("T")
+
+_FAN = 8
+_BATCH_ENTRIES = 2**15
+
+
+def choose(condition: Array, chosen: T, other: T) -> T:
+    """`jnp.where` on whole pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+@jax.custom_batching.custom_vmap
+def batch_max(count: Array) -> Array:
+    """The largest count in any enclosing batch. Branching on it stays a real branch."""
+    return count
+
+
+@batch_max.def_vmap
+def _batch_max_rule(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
+    return batch_max(jnp.max(count, axis=0, initial=0) if batched[0] else count), False
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def repeat(step: Callable[[Any, Any], Any], count: Array, state: Any, constants: Any) -> Any:
+    """Apply `step(state, constants)` `count` times, at most 64. `count` comes from `batch_max`."""
+    return lax.fori_loop(0, count, lambda _, state: step(state, constants), state)
+
+
+@repeat.defjvp
+def _repeat_jvp(step: Callable, primals: tuple, tangents: tuple) -> tuple:
+    # A loop of unknown length has no reverse mode. Nested scans of fixed length do, and each
+    # level skips what is past the count.
+    count = primals[0]
+
+    def span(length: int, first: Array, state: Any, constants: Any) -> Any:
+        def run(state: Any, constants: Any) -> Any:
+            if length == 1:
+                return step(state, constants)
+            part = length // _FAN
+            starts = first + part * jnp.arange(_FAN)
+            return lax.scan(lambda s, i: (span(part, i, s, constants), None), state, starts)[0]
+
+        run = jax.checkpoint(run, prevent_cse=False)
+        return lax.cond(first < count, run, lambda state, _: state, state, constants)
+
+    return jax.jvp(functools.partial(span, _FAN**2, jnp.int64(0)), primals[1:], tangents[1:])
+
+
+def differentiate_if(condition: Array, values: T) -> T:
+    """The same values, with derivatives cut where the condition fails.
+
+    Cutting at the inputs keeps a NaN in one row of a batch out of the gradient of a parameter
+    that all rows share. The values themselves stay shared.
+    """
+    return jax.tree.map(lambda leaf: _gate(condition, leaf), values)
+
+
+@jax.custom_jvp
+def _gate(condition: Array, value: Array) -> Array:
+    return value
+
+
+@functools.partial(_gate.defjvp, symbolic_zeros=True)
+def _gate_jvp(primals: tuple, tangents: tuple) -> tuple:
+    (condition, value), (_, tangent) = primals, tangents
+    if not isinstance(tangent, SymbolicZero):
+        tangent = jnp.where(condition, tangent, 0.0)
+    return _gate(condition, value), tangent
+
+
+def map_entries(function: Callable[[Array], Any], x: Array, phases: int) -> Any:
+    """`function` at every entry of `x`, in batches whose matrices fit in a bounded memory."""
+    flat = jnp.ravel(x)
+    size = max(1, min(len(flat), _BATCH_ENTRIES // (phases + 2) ** 2))
+    padded = jnp.pad(flat, (0, -len(flat) % size)).reshape(-1, size)
+    results = lax.map(jax.vmap(function), padded)
+
+    def unpadded(leaf: Array) -> Array:
+        inner = leaf.shape[2:]
+        return leaf.reshape(padded.size, *inner)[: len(flat)].reshape(jnp.shape(x) + inner)
+
+    return jax.tree.map(unpadded, results)

@@ -1,0 +1,50 @@
+"""Float64 for every call, without changing JAX's global setting."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# A float, a NumPy array or a JAX tracer: the same code serves all three.
+Real = Any
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def namespace(*values: Any) -> Any:
+    """NumPy for concrete values, so that describing a model touches no device."""
+    return jnp if is_traced(*values) else np
+
+
+def in_float64(function: Callable[P, R]) -> Callable[P, R]:
+    """Run in float64. Concrete results come back as NumPy, which cannot be narrowed later."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        _refuse_narrow_trace(args, kwargs)
+        with jax.enable_x64(True):
+            result = function(*args, **kwargs)
+        _refuse_narrow_trace(result)
+        return jax.tree.map(_to_numpy, result)
+
+    return call
+
+
+def _refuse_narrow_trace(*values: Any) -> None:
+    if not jax.config.read("jax_enable_x64") and is_traced(*values):
+        raise RuntimeError(
+            "jaxqueue needs float64 under jit, vmap or grad. Add this line at the start of "
+            'your program: jax.config.update("jax_enable_x64", True)'
+        )
+
+
+def _to_numpy(leaf: Any) -> Any:
+    return np.asarray(leaf)[()] if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
