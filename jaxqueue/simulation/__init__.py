@@ -1,0 +1,1 @@
+"""The same queue by sampling or by replay. It takes no formula from the exact solver."""

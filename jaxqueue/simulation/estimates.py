@@ -1,0 +1,99 @@
+"""What a simulation or a replay returns, and how it follows from the batches' totals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxqueue.errors import ModelError
+from jaxqueue.model.costs import Costs
+from jaxqueue.model.metrics import METRIC_NAMES, Metrics, Status
+from jaxqueue.model.value import Rule, enforce, numbers
+from jaxqueue.numerics.precision import Real
+from jaxqueue.simulation.batch import Totals
+from jaxqueue.simulation.quantiles import Histogram, Sample
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Estimates:
+    """Averages along a simulated or replayed path. What the path cannot tell is NaN.
+
+    Attributes:
+        metrics: estimates of what `evaluate` gives.
+        standard_errors: a standard error for each of them.
+        mean_response_time: from a job's arrival to its end, first come first served. It includes
+            the wait for the server to wake.
+        mean_response_time_error: its standard error.
+        arrivals: the number of jobs that the averages cover.
+        cycles: the number of times that the server woke among them.
+    """
+
+    metrics: Metrics
+    standard_errors: Metrics
+    mean_response_time: float
+    mean_response_time_error: float
+    arrivals: int
+    cycles: int
+    _response_times: Histogram | Sample
+
+    def response_time_quantile(self, p: Real) -> Real:
+        """The response time that a share `p` of the jobs stay within. `p` may be an array.
+
+        From `replay` it is the exact sample quantile, as `numpy.quantile` defines it. From
+        `simulate` it is read from a histogram, and is within 0.4% of the sample's quantile.
+        """
+        p = np.asarray(numbers("p", p, None))
+        enforce(Rule("p", p, (p >= 0) & (p <= 1), "a probability, from 0 to 1"))
+        return self._response_times.quantile(p)[()]
+
+    def __repr__(self) -> str:
+        rows = [
+            *zip(METRIC_NAMES, self.metrics, self.standard_errors, strict=False),
+            ("mean_response_time", self.mean_response_time, self.mean_response_time_error),
+        ]
+        lines = (f"  {name:<21}{value:>12.6g} +/- {error:.2g}" for name, value, error in rows)
+        title = f"Estimates(arrivals={self.arrivals:_}, cycles={self.cycles:_})"
+        return "\n".join([title, *lines])
+
+
+def estimated(
+    batches: np.ndarray, costs: Costs, response_times: Histogram | Sample, with_errors: bool = True
+) -> Estimates:
+    """Estimates from a row of `Totals` for each of some independent batches."""
+    if not np.isfinite(batches).all():
+        raise ModelError("The totals pass float64's range. Give times and sizes in larger units.")
+    totals = Totals(*batches.T)
+    time = totals.active_time + totals.inactive_time
+    energy = totals.energy + costs.idle * totals.inactive_time + costs.switching * totals.wakings
+    ratios = {
+        "cost": (costs.holding * totals.area + energy, time),
+        "mean_workload": (totals.area, time),
+        "mean_power": (energy, time),
+        "mean_active_period": (totals.active_time, totals.wakings),
+        "mean_inactive_period": (totals.inactive_time, totals.wakings),
+        "p_empty": (totals.empty_time, time),
+        "p_active": (totals.active_time, time),
+        "wake_rate": (totals.wakings, time),
+        "mean_response_time": (totals.response_time, totals.departures),
+    }
+    values, errors = {}, {}
+    for name, (amounts, bases) in ratios.items():
+        values[name] = amounts.sum() / bases.sum() if bases.any() else np.float64(np.nan)
+        # What was never seen, such as an empty server, has no spread to give an error.
+        known = with_errors and amounts.any() and bases.any()
+        errors[name] = _ratio_error(amounts, bases) if known else np.float64(np.nan)
+    response_time, error = values.pop("mean_response_time"), errors.pop("mean_response_time")
+    return Estimates(
+        Metrics(**values, status=Status.OK),
+        Metrics(**errors, status=Status.OK),
+        response_time,
+        error,
+        int(totals.arrivals.sum()),
+        int(totals.wakings.sum()),
+        response_times,
+    )
+
+
+def _ratio_error(amounts: np.ndarray, bases: np.ndarray) -> np.float64:
+    """The standard error of sum(amounts) / sum(bases), by the delta method."""
+    shares = amounts / amounts.sum() - bases / bases.sum()
+    return amounts.sum() / bases.sum() * np.sqrt(len(shares) * np.var(shares, ddof=1))
