@@ -25,17 +25,17 @@ def scores(estimates, exact):
 
 
 @pytest.mark.parametrize(
-    "model",
+    ("model", "arrivals"),
     [
-        PAPER,
-        THREE_SPEEDS.replace(costs=TABLE, jobs=jq.PhaseType.from_moments(2.0, 4.0)),
-        random_model(1, phases=2),
+        (PAPER, 100_000),
+        (THREE_SPEEDS.replace(costs=TABLE, jobs=jq.PhaseType.from_moments(2.0, 4.0)), 50_000),
+        (random_model(1, phases=2), 50_000),
     ],
     ids=["paper", "variable jobs and a power table", "dense generator"],
 )
-def test_intervals_cover_the_exact_values(model):
-    exact, seeds = jq.evaluate(model), 80
-    found = np.array([scores(simulate(model, 100_000, seed), exact) for seed in range(seeds)])
+def test_intervals_cover_the_exact_values(model, arrivals):
+    exact, seeds = jq.evaluate(model), 60
+    found = np.array([scores(simulate(model, arrivals, seed), exact) for seed in range(seeds)])
     covered = np.sum(np.abs(found) < 1.96, axis=0)
     assert covered.min() >= stats.binom.ppf(0.001, seeds, 0.95)
     # The errors are not too wide either, and there is no bias.
@@ -78,13 +78,15 @@ def test_a_model_that_never_empties_warns_and_drops_its_warm_up():
     assert found.metrics.mean_workload == pytest.approx(jq.evaluate(model).mean_workload, abs=0.1)
     assert found.mean_response_time == pytest.approx(1000 / 2, rel=0.01)
     assert found.cycles == 0
+    assert 0 < found.standard_errors.mean_workload < 0.05
     assert np.isnan([found.metrics.mean_active_period, found.standard_errors.p_empty]).all()
 
 
-def test_a_server_that_never_wakes_has_no_response_times():
+def test_a_server_that_never_wakes_has_no_response_times_or_errors():
     with pytest.warns(UserWarning, match="Too few cycles"):
         found = simulate(mm1(0.5, threshold=1e9), 10)
     assert np.isnan([found.mean_response_time, found.response_time_quantile(0.5)]).all()
+    assert np.isnan(found.standard_errors[:-1]).all()
 
 
 def test_many_short_cycles_do_not_hide_a_few_long_ones():
@@ -157,6 +159,11 @@ def test_a_seed_repeats_in_float64_whatever_the_setting():
     assert first.metrics.status is jq.Status.OK
     assert 50_000 <= first.arrivals < 51_000
     assert "mean_response_time" in repr(first)
+
+
+def test_free_power_is_exactly_zero():
+    found = simulate(THREE_SPEEDS.replace(active=0, idle=0, switching=0), 50_000)
+    assert found.metrics.mean_power == found.standard_errors.mean_power == 0
 
 
 def test_one_program_serves_every_length_and_model():

@@ -34,6 +34,7 @@ class Batch:
     def __init__(self, server: Server, quota: int) -> None:
         self.quota = quota
         self.arrivals = 0
+        self.workload = 0.0
         self.finished = False
         self.totals = np.zeros(len(Totals._fields))
         self._backlog = Backlog(server)
@@ -47,7 +48,7 @@ class Batch:
         self.finished = len(ends) > 0 and ends[-1] >= self.quota
         count = int(ends[-1]) - self.arrivals if self.finished else len(run.size)
         run, rest = run.between(0, count), run.between(count, None)
-        responses = self._backlog.advance(run)
+        responses, self.workload = self._backlog.advance(run), run.trough[-1]
         self.totals += Totals(
             arrivals=count,
             wakings=np.count_nonzero(run.woke),

@@ -56,7 +56,7 @@ class Estimates:
 
 
 def estimated(
-    batches: np.ndarray, costs: Costs, response_times: Histogram | Sample, with_errors: bool = True
+    batches: np.ndarray, costs: Costs, response_times: Histogram | Sample, with_errors: bool
 ) -> Estimates:
     """Estimates from a row of `Totals` for each of some independent batches."""
     if not np.isfinite(batches).all():
@@ -78,8 +78,8 @@ def estimated(
     values, errors = {}, {}
     for name, (amounts, bases) in ratios.items():
         values[name] = amounts.sum() / bases.sum() if bases.any() else np.float64(np.nan)
-        # What was never seen, such as an empty server, has no spread to give an error.
-        known = with_errors and amounts.any() and bases.any()
+        # An event that was never seen has no spread to give an error. A price of zero is exact.
+        known = with_errors and bases.any() and (amounts.any() or name in ("cost", "mean_power"))
         errors[name] = _ratio_error(amounts, bases) if known else np.float64(np.nan)
     response_time, error = values.pop("mean_response_time"), errors.pop("mean_response_time")
     return Estimates(
@@ -95,5 +95,6 @@ def estimated(
 
 def _ratio_error(amounts: np.ndarray, bases: np.ndarray) -> np.float64:
     """The standard error of sum(amounts) / sum(bases), by the delta method."""
-    shares = amounts / amounts.sum() - bases / bases.sum()
+    # As shares of the sums, so that squaring stays in range in any units.
+    shares = amounts / (amounts.sum() or 1.0) - bases / bases.sum()
     return amounts.sum() / bases.sum() * np.sqrt(len(shares) * np.var(shares, ddof=1))

@@ -51,15 +51,19 @@ def simulate(model: Model, arrivals: int = 1_000_000, seed: int = 0) -> Estimate
     runs = _runs(server, traffic, seed64)
     _feed(batches, runs, quota, counts)
     early_totals, early_counts = np.array([b.totals for b in batches]), counts.copy()
+    early_workloads = np.array([b.workload for b in batches])
     _feed(batches, runs, max(quota, _LEAST_OVERRUN), counts)
     totals = np.array([b.totals for b in batches])
 
+    # A cycle cut short leaves a bias that the spread between replications does not show.
+    unbiased = all(b.finished for b in batches)
     if sum(not b.finished for b in batches) > REPLICATIONS / 2:
         # An empty server is no typical state of this model, so the start was a warm-up.
         totals, counts = totals - early_totals, counts - early_counts
+        unbiased = _is_level(np.array([b.workload for b in batches]) - early_workloads)
     if doubt := _doubt(batches, traffic):
         warnings.warn(f"{doubt} Raise arrivals, or use evaluate.", UserWarning, stacklevel=2)
-    return estimated(totals, model.costs, Histogram.of(counts))
+    return estimated(totals, model.costs, Histogram.of(counts), with_errors=unbiased)
 
 
 @jax.jit
@@ -99,6 +103,11 @@ def _feed(
         for batch, *columns in zip(batches, *next(runs), strict=True):
             if not batch.finished:
                 count_into(counts, batch.take(Intervals(*columns))[0])
+
+
+def _is_level(changes: np.ndarray) -> bool:
+    """Whether the replications' changes in workload could be chance, with no common drift."""
+    return abs(changes.mean()) < 3 * changes.std() / np.sqrt(len(changes))
 
 
 def _require_stable(model: Model, server: Server) -> None:
