@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqueue.exact.queue import Queue, Step, entry
+from jaxqueue.exact.queue import Queue, Step
 from jaxqueue.numerics.algebra import product, spread
 from jaxqueue.numerics.blocks import Blocks
-from jaxqueue.numerics.control import choose
+from jaxqueue.numerics.control import appended, choose, entry
 from jaxqueue.numerics.scaled import Scaled, exponent_of, power_of_two
 
 # Of the three weights, only the area's changes along a step.
@@ -58,11 +58,7 @@ def descend(queue: Queue) -> Descent:
     top = _top(queue, queue.starts[-1])
     above, integrals = lax.scan(down, top, queue.finite_steps, reverse=True)[1]
     total, below = lax.scan(up, _nothing(), integrals)
-    return jax.tree.map(
-        lambda rest, last: jnp.concatenate([rest, last[None]]),
-        Descent(above, below),
-        Descent(top, total),
-    )
+    return appended(Descent(above, below), Descent(top, total))
 
 
 def at_level(queue: Queue, descent: Descent, x: Array) -> tuple[Scaled, Scaled]:
@@ -77,9 +73,8 @@ def at_level(queue: Queue, descent: Descent, x: Array) -> tuple[Scaled, Scaled]:
 
 def _top(queue: Queue, x: Array) -> Scaled:
     """h on the top step, where it is linear in x."""
-    jobs, slack = queue.jobs, queue.speeds[-1] - queue.load
-    v = jobs.remaining / slack
-    v2 = (jobs.remaining_square + v * queue.rate * (jobs.initial @ jobs.remaining_square)) / slack
+    v = queue.jobs.remaining / queue.slack
+    v2 = queue.top_occupation @ v
     return Scaled.of(jnp.outer(_weights(x, queue.draws[-1]), v) + jnp.outer(_SLOPE, v2))
 
 

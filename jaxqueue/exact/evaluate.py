@@ -36,6 +36,12 @@ def admit(model: Model) -> tuple[Model, Array]:
     return differentiate_if(status == Status.OK.value, model), status
 
 
+def admitted_queue(model: Model, order: int = 1) -> tuple[Queue, Array]:
+    """The queue, which is `wanted` if the status is OK, and the threshold."""
+    model, status = admit(model)
+    return Queue.of(model, status == Status.OK.value, order), 1.0 * model.wake_threshold
+
+
 def model_averages(model: Model, status: Array) -> Averages:
     queue, threshold = Queue.of(model, status == Status.OK.value), 1.0 * model.wake_threshold
     return averages(queue, descend_to(queue, threshold), threshold, status)
@@ -63,11 +69,13 @@ def explain(model: Model, status: Status) -> str:
     )
 
 
-def require_solvable(model: Model) -> None:
-    """Raise unless a concrete model's status is OK."""
-    status = _status(standardised(checked(model)))
+def solvable(model: Model) -> Model:
+    """The model, standardised. A concrete one raises unless its status is OK."""
+    model = standardised(checked(model))
+    status = _status(model)
     if not is_traced(status) and status != Status.OK:
         raise ModelError(explain(model, Status(status)))
+    return model
 
 
 @in_float64

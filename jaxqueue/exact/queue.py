@@ -11,6 +11,7 @@ from jaxqueue.model.curves import Steps
 from jaxqueue.model.model import Model
 from jaxqueue.numerics.blocks import Blocks, Series, blocks, doublings
 from jaxqueue.numerics.chain import Chain
+from jaxqueue.numerics.control import entry
 from jaxqueue.numerics.precision import is_traced
 
 _LEAST_STEPS, _MOST_PADDED = 16, 4096
@@ -49,6 +50,17 @@ class Queue(NamedTuple):
         return self.rate * self.jobs.mean
 
     @property
+    def slack(self) -> Array:
+        return self.speeds[-1] - self.load
+
+    @property
+    def top_occupation(self) -> Array:
+        """(-A)^-1 on the top step, by the Sherman-Morrison formula. No term is negative."""
+        jobs = self.jobs
+        visits = jobs.initial @ jobs.occupation
+        return jobs.occupation + jnp.outer(jobs.remaining, visits) * (self.rate / self.slack)
+
+    @property
     def finite_steps(self) -> Step:
         return self.step(self.starts[:-1], self.starts[1:], slice(None, -1))
 
@@ -62,6 +74,13 @@ class Queue(NamedTuple):
         """The index of the step that holds x. An edge belongs to the step below it."""
         method = "compare_all" if len(self.starts) <= 1024 else "scan"
         return jnp.searchsorted(self.starts[1:], x, method=method).astype(int)
+
+    def cut_at(self, x: Array) -> tuple["Queue", Array]:
+        """The same queue with one more edge, at x, and the index of the step that ends there."""
+        k, index = self.locate(x), jnp.arange(len(self.starts) + 1)
+        old = index - (index > k)
+        starts = jnp.where(index == k + 1, x, self.starts[old])
+        return self._replace(starts=starts, speeds=self.speeds[old], draws=self.draws[old]), k
 
     def split(self, x: Array) -> Step:
         """The parts of x's step below and above x. In the top step, the upper one is empty."""
@@ -83,7 +102,7 @@ class Queue(NamedTuple):
         return blocks(self.series, step.width, arrivals, self.jobs.remaining, drift, step.doublings)
 
 
-def standardised(model: Model) -> Model:
+def standardised(model: Model, least: int = _LEAST_STEPS) -> Model:
     """A concrete model as `Steps` of a standard length, so that many curves share one program.
 
     The steps added are slivers at the top speed, which change nothing.
@@ -95,7 +114,8 @@ def standardised(model: Model) -> Model:
     if is_traced(steps):
         return model
     count = len(steps.edges)
-    length = max(_LEAST_STEPS, 2 ** (count - 1).bit_length()) if count < _MOST_PADDED else count
+    length = max(count, least, _LEAST_STEPS)
+    length = 2 ** (length - 1).bit_length() if length < _MOST_PADDED else length
     last = steps.edges[-1] if count else 1 / np.max(np.abs(model.jobs.generator))
     slivers = last * (1 + 1e-13 * np.arange(1, length - count + 1))
     speeds = np.pad(steps.speeds, (0, len(slivers)), mode="edge")
@@ -110,7 +130,3 @@ def widened(model: Model) -> Model:
         return leaf.astype(float) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
     return jax.tree.map(widen, model)
-
-
-def entry(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], tree)

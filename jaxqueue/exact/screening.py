@@ -7,7 +7,7 @@ from jax import Array
 from jaxqueue.exact.queue import Queue
 from jaxqueue.model.metrics import Status
 from jaxqueue.model.model import Model
-from jaxqueue.model.value import all_hold
+from jaxqueue.model.value import all_hold, non_negative
 from jaxqueue.numerics.blocks import REACH
 
 # Rounding errors of about 4e-16 may be magnified this much and still leave nine digits.
@@ -18,16 +18,24 @@ _E_FOLDS = 700.0
 
 def screen(model: Model) -> Array:
     queue = Queue.of(model)
-    stable = queue.load < queue.speeds[-1]  # (3.3)
-    in_range = _well_conditioned(queue) & within_reach(queue, model.wake_threshold)
-    status = jnp.where(in_range, Status.OK.value, Status.OUT_OF_RANGE.value)
+    stable = queue.slack > 0  # (3.3)
+    status = jnp.where(_well_conditioned(queue), Status.OK.value, Status.OUT_OF_RANGE.value)
     status = jnp.where(stable, status, Status.UNSTABLE.value)
-    return jnp.where(all_hold(model.rules()), status, Status.INVALID.value).astype(np.int8)
+    status = jnp.where(all_hold(model.rules()), status, Status.INVALID.value)
+    return screen_threshold(queue, model.wake_threshold, status)
 
 
-def within_reach(queue: Queue, level: Array) -> Array:
-    """Whether the doublings can span a stretch from zero to this level at the top speed."""
-    return level * jnp.maximum(queue.series.norm, queue.rate / queue.speeds[-1]) < REACH
+def screen_threshold(queue: Queue, threshold: Array, status: Array) -> Array:
+    """The status at a threshold, from the status of the rest of the model."""
+    too_far = (status == Status.OK.value) & ~(threshold < reach(queue))
+    status = jnp.where(too_far, Status.OUT_OF_RANGE.value, status)
+    valid = non_negative("wake_threshold", threshold).holds
+    return jnp.where(valid, status, Status.INVALID.value).astype(np.int8)
+
+
+def reach(queue: Queue) -> Array:
+    """The widest stretch that the doublings can span at a speed above the load."""
+    return REACH / queue.series.norm
 
 
 def _well_conditioned(queue: Queue) -> Array:
@@ -44,9 +52,9 @@ def _well_conditioned(queue: Queue) -> Array:
     # All phases share one exponent, so one that is never entered could crowd the others out.
     all_entered = jnp.all(jobs.initial @ jobs.occupation > 0)
     return (
-        ((queue.speeds[-1] - queue.load) * _MAGNIFICATION > queue.load)
+        (queue.slack * _MAGNIFICATION > queue.load)
         & (balanced < _MAGNIFICATION * residual_job)
         & (jnp.minimum(growth, decay) < jnp.where(all_entered, _MAGNIFICATION, _E_FOLDS))
         & (growth < REACH)
-        & (queue.starts[-1] * jnp.maximum(queue.series.norm, 1 / jobs.mean) < REACH)
+        & (queue.starts[-1] < reach(queue))
     )

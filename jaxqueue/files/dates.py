@@ -14,7 +14,8 @@ from jaxqueue.files.table import Table
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DAY = 86_400
 _UNKNOWN = np.iinfo(np.int64).min  # pandas' own code for no time
-_ISO_START = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:|\d{8}T?\d{6}")
+_ISO_START = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:")
+_COMPACT = re.compile(r"^(\d{4})(\d\d)(\d\d)T?(\d\d)(\d\d)(\d\d)")
 _ISO_ZONE = re.compile(r"[T ]\d[\d:.]+ ?[-+Z]")
 
 
@@ -67,7 +68,9 @@ def _chunks(table: Table, names: tuple[str, ...]) -> Iterator[pd.Series]:
             whole = ~dates.map(is_missing) & ~clocks.map(is_missing)
             yield (dates + " " + clocks).where(whole, "").astype(object)
         else:
-            yield first if first.dtype == object else first.map(str).astype(object)
+            text = first if first.dtype == object else first.map(str).astype(object)
+            compact = any(map(_COMPACT.match, text[:1000]))
+            yield text.str.replace(_COMPACT, r"\1-\2-\3T\4:\5:\6", regex=True) if compact else text
 
 
 def _iso_nanoseconds(table: Table, names: tuple[str, ...]) -> np.ndarray | None:
@@ -149,7 +152,7 @@ def _days(table: Table, dates: list, codes: np.ndarray, day_first: bool | None) 
     # Only the differences matter, so a trace within one day needs no option.
     differs = np.diff(np.array(valid[0])) != np.diff(np.array(valid[-1]))
     if differs.any():
-        code = int(np.argmax(np.not_equal(valid[0], valid[-1])))
+        code = int(np.argmax(np.array(valid[0]) != np.array(valid[-1])))
         raise ModelError(
             f"{table.where(int(np.argmax(codes == code)))}: {quoted(dates[code])} could have the "
             "day or the month first. Give --day-first or --month-first."

@@ -11,7 +11,7 @@ from array import array
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import islice
+from itertools import compress, islice
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -55,15 +55,22 @@ def read_columns(source: Source, decimal: str | None) -> Columns:
 
 def _delimited(source: Source, layout: Layout) -> Columns:
     names = layout.header or [""] * layout.width
-    lines, kept, sample, notes = _survey(source, layout, len(names))
+    try:
+        lines, kept, sample, notes = _survey(source, layout, len(names))
+    except _OpenQuote:
+        if layout.dialect.separator != "\t":
+            raise
+        # Between tabs, many programs write a quotation mark as any other character.
+        layout = layout._replace(dialect=layout.dialect._replace(quoting=csv.QUOTE_NONE))
+        lines, kept, sample, notes = _survey(source, layout, len(names))
 
     def chunks(column: int) -> Iterator[pd.Series]:
         with source.text() as stream:
-            rows = islice(stream, layout.skipped, None)
-            rows = layout.dialect.tidy(line for line, keep in zip(rows, kept, strict=False) if keep)
+            rows = layout.dialect.tidy(compress(islice(stream, layout.skipped, None), kept))
             with pd.read_csv(
                 _Stream(rows),
                 sep=layout.dialect.separator,
+                quoting=layout.dialect.quoting,
                 header=None,
                 usecols=[column],
                 dtype=object,
@@ -74,6 +81,10 @@ def _delimited(source: Source, layout: Layout) -> Columns:
                 yield from (frame[column] for frame in frames)
 
     return Columns(names, lines, chunks, sample, notes, layout.dialect.separator)
+
+
+class _OpenQuote(ModelError):
+    pass
 
 
 class _Stream(io.TextIOBase):
@@ -93,7 +104,8 @@ def _survey(
 
     pandas pads short rows without a word and does not count lines, so this pass does both.
     """
-    lines, kept, sample = array("q"), bytearray(), []
+    lines, kept = array("q"), bytearray()
+    sample: list[list[str]] = []
     skipped: Counter[str] = Counter()
     summaries = 0
     with source.text() as stream:
@@ -113,10 +125,10 @@ def _survey(
                 lines.append(line)
                 if len(sample) < SAMPLE:
                     sample.append(cells[:width])
-        except csv.Error as error:
-            raise ModelError(
+        except csv.Error:
+            raise _OpenQuote(
                 f"{source.name}, line {layout.skipped + len(kept) + 1} has a quotation mark that "
-                f'is not closed at the end of its cell ({error}). Close it, or write it as "".'
+                'is not closed at the end of its cell, or a huge cell. Close it, or write it as "".'
             ) from None
     notes = [f"Skipped {kind}: {count:,}." for kind, count in skipped.items()]
     if layout.passed_over:

@@ -20,6 +20,7 @@ class Dialect(NamedTuple):
     separator: str
     # Between blanks, whether a date and the time of day after it are one cell.
     joins_stamps: bool = False
+    quoting: Any = csv.QUOTE_MINIMAL
 
     def tidy(self, lines: Iterable[str]) -> Iterable[str]:
         """Lines in which a run of blanks is as good as one separator."""
@@ -30,7 +31,11 @@ class Dialect(NamedTuple):
 
     def records(self, lines: Iterable[str], strict: bool = False) -> Any:
         return csv.reader(
-            self.tidy(lines), delimiter=self.separator, skipinitialspace=True, strict=strict
+            self.tidy(lines),
+            delimiter=self.separator,
+            quoting=self.quoting,
+            skipinitialspace=True,
+            strict=strict,
         )
 
 
@@ -103,10 +108,9 @@ def _is_one_column(
 
 def _layout(lines: list[str], dialect: Dialect) -> Layout | None:
     everything = [row for row in _rows(lines, dialect) if any(row.cells)]
-    # Rows whose first cell only looks like a comment are at least in the company of their like.
     plain = [row for row in everything if not is_remark(row.cells)]
     widths = Counter(len(row.cells) for row in plain or everything if any(map(is_value, row.cells)))
-    if not widths and not (widths := Counter(len(row.cells) for row in everything[1:])):
+    if not widths:
         return None
     width = widths.most_common(1)[0][0]
     rows = [row for row in everything if not is_remark(row.cells, width)]
@@ -127,7 +131,8 @@ def _layout(lines: list[str], dialect: Dialect) -> Layout | None:
         start = below[1 if _is_units(below[0].cells) else 0].line
     else:
         # A title may hold a number, but a row that starts with one is data.
-        start = next((row for row in above if is_value(row.cells[0])), valued[0]).line
+        early = (r for r in above if is_value(r.cells[0]) or all(map(is_missing, r.cells)))
+        start = min(next(early, first).line, valued[0].line)
         header = _commented_header(lines[: start - 1], width, dialect)
     passed_over = [row.line for row in rows if row.line < start and row != header]
     names = header.cells if header else None

@@ -60,7 +60,7 @@ def read_power_table(
             f"Left out {missing.sum()} of {len(table)} rows for a missing speed or power "
             f"(line {lines})."
         )
-    rows = np.flatnonzero(~missing)
+    rows = sorted(np.flatnonzero(~missing).tolist(), key=lambda row: speeds[row])
     for row in rows:
         if not 0 < speeds[row] < np.inf:
             raise ModelError(
@@ -72,7 +72,6 @@ def read_power_table(
                 f"{table.where(row)}: the power must be zero or more, and finite, but is "
                 f"{power[row]:g}. Correct it, or remove the row."
             )
-    rows = rows[np.argsort(speeds[rows], kind="stable")]
     for first, again in pairwise(rows):
         if speeds[first] == speeds[again]:
             raise ModelError(

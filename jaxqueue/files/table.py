@@ -148,10 +148,14 @@ class Table:
             written = "," if "," in chunk[row] else "."
             others = set(decimal_marks(cell for cells in self._columns.sample for cell in cells))
             customary = "," if self._columns.separator == ";" else "."
-            if others <= {customary} and written == customary:
+            # 374 beside 1.234 is how thousands look.
+            grouped = written == "." and any(re.fullmatch(r"\s*\d{2,3}\s*", cell) for cell in chunk)
+            if written == "." and self._columns.separator in (",", None):
                 mark = written
             elif len(others) == 1 and (written in others or customary in others):
                 (mark,) = others
+            elif not others and written == customary and not grouped:
+                mark = written
             elif to_number(chunk[row], written) is not None:
                 raise ModelError(
                     f"{self.where(row)}: in {quoted(chunk[row])} (column {quoted(name)}), "

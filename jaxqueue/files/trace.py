@@ -129,13 +129,13 @@ def _time_column(table: Table, size_name: str | None) -> str | None:
         stamps = [name for name in stamps if name != pair[0]]
     if size_name is None and len(numeric) == 1 and not _is_epoch(table, numeric[0]):
         numeric = []  # The only numbers are the sizes, even if they are called "time".
-    named = [n for n in others if _ARRIVAL.search(words(n)) and not names_gaps(n)]
-    named = [n for n in named if n in numeric or not table.sample(n) or not stamps]
-    named = [n for n in named if n in numeric or not table.holds(n, is_number)]
+    named = [name for name in others if _ARRIVAL.search(words(name)) and not names_gaps(name)]
     found = (
-        [name for name in others if name in stamps or name in named]
+        [name for name in others if name in stamps or (name in named and name in numeric)]
         or [name for name in numeric if _is_epoch(table, name) and not _LABEL.search(words(name))]
         or [name for name in numeric if names_gaps(name)]
+        # Times in an unknown spelling get an error, and are not passed over.
+        or [name for name in named if table.holds(name, re.compile(r"\d:\d").search)]
     )
     if len(found) > 1:
         raise ModelError(

@@ -123,6 +123,23 @@ class PhaseType(Value):
         skip = (k * scv - math.sqrt(k * (1 - (k - 1) * scv))) / (1 + scv)
         return cls(np.pad([1 - skip, skip], (0, k - 2)), _stages(k) * ((k - skip) / mean))
 
+    @classmethod
+    def fit(cls, samples: Any, phases: int | None = None) -> "PhaseType":
+        """The likeliest mixture of Erlangs that has the samples' mean and second moment.
+
+        Zeros count in both moments, and are fitted as sizes of about 1/10,000 of the mean, so
+        the result goes with the arrival rate of all the jobs. It warns if `phases` cannot keep
+        the second moment to 1%.
+
+        Args:
+            samples: sizes in any unit, zero or more.
+            phases: exactly how many. By default as few as fit well, and at most 30 unless the
+                sizes vary so little that their moments need more.
+        """
+        from jaxqueue.model.samples import fit_jobs  # It builds on this class.
+
+        return fit_jobs(samples, phases)
+
     @property
     def mean(self) -> Real:
         return self.moment(1)

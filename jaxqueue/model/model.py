@@ -17,6 +17,7 @@ from jaxqueue.model.value import Rule, Value, enforce, finite, non_negative, num
 from jaxqueue.numerics.precision import Real, is_traced
 
 PARTS = ("jobs", "speed", "costs")
+_LEAF = object()
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -104,6 +105,13 @@ def parameters(model: Model) -> dict[str, Any]:
     }
 
 
+def is_static(model: Model, name: str) -> bool:
+    """Whether a parameter is part of the curve's structure, which JAX cannot trace."""
+    blank = jax.tree.map(lambda _: _LEAF, model.speed)
+    on_curve = _owners({part: getattr(model, part) for part in PARTS}).get(name) == "speed"
+    return on_curve and getattr(blank, name.rpartition(".")[2]) is not _LEAF
+
+
 def _owners(parts: dict[str, Any]) -> dict[str, str]:
     """The part that holds each flat name. A user's curve cannot hide a built-in name."""
     owners = dict.fromkeys(("arrival_rate", "wake_threshold", "job_mean"), "model")
@@ -145,5 +153,5 @@ def _check_curve(speed: Any) -> None:
     if not isinstance(speed, Value):
         for path, leaf in jax.tree.leaves_with_path(speed):
             name = "speed" + jax.tree_util.keystr(path)
-            if np.result_type(getattr(leaf, "dtype", type(leaf))) != bool:
+            if not isinstance(leaf, bool | np.bool_):
                 enforce(finite(name, numbers(name, leaf, None)))

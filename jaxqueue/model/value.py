@@ -38,6 +38,10 @@ def non_negative(field: str, value: Real) -> Rule:
     return Rule(field, value, (value >= 0) & (value < np.inf), "zero or more, and finite")
 
 
+def probability(field: str, value: Real) -> Rule:
+    return Rule(field, value, (value >= 0) & (value <= 1), "from 0 to 1")
+
+
 def enforce(*rules: Rule) -> None:
     """Raise for the first concrete rule that is broken."""
     for rule in rules:
@@ -74,6 +78,16 @@ def numbers(field: str, value: Any, ndim: int | None = 0) -> Real:
     copy = np.array(array, dtype=np.float64)
     copy.setflags(write=False)
     return float(copy) if ndim == 0 else copy
+
+
+def interval(field: str, value: Any) -> tuple[float, float]:
+    """`value` as a finite (low, high)."""
+    pair = numbers(field, value, None)
+    if pair.shape != (2,) or not -np.inf < pair[0] < pair[1] < np.inf:
+        raise ModelError(
+            f"{field} must be (low, high), both finite and low below high, not {pair.tolist()}."
+        )
+    return float(pair[0]), float(pair[1])
 
 
 def whole_number(field: str, value: Any, least: int, most: float = np.inf) -> int:

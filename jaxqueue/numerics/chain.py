@@ -12,6 +12,7 @@ from jaxqueue.numerics.blocks import Blocks, Series, blocks, doublings, taylor_s
 class Chain(NamedTuple):
     initial: Array  # τ
     generator: Array  # T
+    jumps: Array  # T without its diagonal
     exits: Array  # t = -T1
     occupation: Array  # (-T)^-1
 
@@ -22,7 +23,7 @@ class Chain(NamedTuple):
         noise = lax.stop_gradient(jnp.minimum(exits, 0.0))
         exits, generator = exits - noise, generator + jnp.diag(noise)
         jumps = jnp.where(jnp.eye(len(exits), dtype=bool), 0.0, generator)
-        return cls(initial / jnp.sum(initial), generator, exits, occupation(jumps, exits))
+        return cls(initial / jnp.sum(initial), generator, jumps, exits, occupation(jumps, exits))
 
     @property
     def remaining(self) -> Array:

@@ -20,6 +20,16 @@ def choose(condition: Array, chosen: T, other: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
+def entry(tree: T, index: Any) -> T:
+    """One entry of a pytree of stacked arrays."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def appended(tree: T, last: T) -> T:
+    """A pytree of stacked arrays with one more entry."""
+    return jax.tree.map(lambda rest, leaf: jnp.concatenate([rest, leaf[None]]), tree, last)
+
+
 @jax.custom_batching.custom_vmap
 def batch_max(count: Array) -> Array:
     """The largest count in any enclosing batch. Branching on it stays a real branch."""

@@ -1,6 +1,7 @@
 """Float64 for every call, without changing JAX's global setting."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -36,6 +37,17 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
         return jax.tree.map(_to_numpy, result)
 
     return call
+
+
+def at_entries(function: Callable[[Any], R], x: Real) -> R:
+    """`function(x)` for a function of each entry. A concrete `x` is padded to a standard length,
+    so that a new length seldom compiles again."""
+    if is_traced(x):
+        return function(x)
+    flat = np.ravel(x)
+    length = 1 if len(flat) == 1 else 8 ** max(2, math.ceil(math.log(max(len(flat), 1), 8)))
+    results = function(np.pad(flat, (0, (length if length < 2**16 else len(flat)) - len(flat))))
+    return jax.tree.map(lambda leaf: leaf[: len(flat)].reshape(np.shape(x))[()], results)
 
 
 def _refuse_narrow_trace(*values: Any) -> None:

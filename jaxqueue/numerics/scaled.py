@@ -32,9 +32,20 @@ class Scaled(NamedTuple):
     def of(cls, value: Array) -> "Scaled":
         return cls(value, jnp.zeros((), jnp.int64))
 
+    @property
+    def first(self) -> "Scaled":
+        return Scaled(self.value[0], self.exponent)
+
     def at(self, exponent: ArrayLike) -> Array:
         """The array in units of 2**exponent."""
         return self.value * power_of_two(self.exponent - exponent)
+
+    def times(self, other: "Scaled") -> "Scaled":
+        """The matrix product."""
+        return Scaled(self.value @ other.value, self.exponent + other.exponent)
+
+    def by(self, factor: ArrayLike) -> "Scaled":
+        return Scaled(self.value * factor, self.exponent)
 
     def plus(self, other: "Scaled") -> "Scaled":
         exponent = jnp.maximum(self.exponent, other.exponent)

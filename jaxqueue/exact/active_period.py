@@ -1,0 +1,104 @@
+"""The length of an active period, from waking until the workload is zero."""
+
+import functools
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqueue.errors import ModelError
+from jaxqueue.exact import transform_series
+from jaxqueue.exact.evaluate import admitted_queue, evaluate, solvable
+from jaxqueue.exact.transform import transform
+from jaxqueue.exact.workload import ascent_of
+from jaxqueue.model.model import Model
+from jaxqueue.model.value import Rule, enforce, numbers, whole_number
+from jaxqueue.numerics.control import map_entries
+from jaxqueue.numerics.precision import Real, at_entries, in_float64, is_traced
+from jaxqueue.numerics.scaled import Scaled
+
+MAX_ORDER = 30
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class ActivePeriod:
+    """The active period A. Every method works under `jit`, `vmap` and `grad`."""
+
+    _model: Model
+    _steps: int = field(metadata={"static": True})
+
+    def lst(self, s: Real) -> Real:
+        """E[exp(-s A)], for a number or an array."""
+        s = numbers("s", s, None)
+        enforce(Rule("s", s, s >= 0, "zero or more"))
+        return at_entries(functools.partial(_transforms, self._model), s)
+
+    def moment(self, n: int) -> Real:
+        """E[A**n]. It is `inf` past the float64 range."""
+        n = whole_number("The order n", n, 0, MAX_ORDER)
+        if n < 2:
+            return evaluate(self._model).mean_active_period ** n
+        moment = _moment(self._model, n)
+        if is_traced(moment) or np.isfinite(moment):
+            return moment
+        if n * np.log(self.moment(1)) > np.log(np.finfo(float).max):
+            return np.float64(np.inf)
+        raise ModelError(f"Moment {n} passes the float64 range on the way. Use a lower order.")
+
+    @property
+    def time_in_step(self) -> Real:
+        """The mean time that an active period spends at each speed: the m_{1,k} of (5.2)."""
+        return _time_in_step(self._model, self._steps)
+
+    def __repr__(self) -> str:
+        return "ActivePeriod(lst, moment, time_in_step)"
+
+
+def active_period(model: Model) -> ActivePeriod:
+    """The distribution of the active period, for any phase-type jobs and any steps.
+
+    A model whose status is not OK raises `ModelError`, or gives NaN under a transformation.
+
+    Example:
+        >>> print(f"{active_period(model).moment(1):.2f}")
+        157.50
+    """
+    padded = solvable(model)
+    with jax.enable_x64(True):
+        return ActivePeriod(padded, len(model.speed.steps().speeds))
+
+
+@in_float64
+@jax.jit
+def _transforms(model: Model, s: Array) -> Array:
+    queue, threshold = admitted_queue(model)
+
+    def at(s: Array) -> Array:
+        usable = queue.wanted & (s >= 0)
+        value = transform(queue, threshold, jnp.where(usable & (s < jnp.inf), s, 0.0))
+        # With s = 0 nothing ties φ to k, whose growth can then push φ out of range.
+        value = jnp.where((s == 0) & ~jnp.isfinite(value), 1.0, value)
+        return jnp.where(usable, jnp.where(s < jnp.inf, value, 0.0), jnp.nan)
+
+    return map_entries(at, s, 2 * len(queue.jobs.initial))
+
+
+@in_float64
+@jax.jit(static_argnums=1)
+def _moment(model: Model, n: int) -> Array:
+    queue, threshold = admitted_queue(model)
+    return jnp.where(queue.wanted, transform_series.moment(queue, threshold, n), jnp.nan)
+
+
+@in_float64
+@jax.jit(static_argnums=1)
+def _time_in_step(model: Model, steps: int) -> Array:
+    ascent = ascent_of(model)
+    times = Scaled(ascent.masses.value[:, 0] / ascent.queue.rate, ascent.masses.exponent).plain()
+    # The threshold cut one step in two, and padding cut the top step into slivers.
+    index = jnp.arange(len(times))
+    owner = jnp.minimum(index - (index > ascent.last_below), steps - 1)
+    return jnp.where(ascent.queue.wanted, jnp.zeros(steps).at[owner].add(times), jnp.nan)

@@ -1,0 +1,93 @@
+"""From a sample of job sizes to a distribution, and how well one explains the other."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxqueue.errors import ModelError
+from jaxqueue.model.jobs import MAX_PHASES, PhaseType
+from jaxqueue.model.value import enforce, non_negative, numbers, whole_number
+from jaxqueue.numerics.fitting import fit_mixture, log_bins
+from jaxqueue.numerics.mixture import Mixture
+from jaxqueue.numerics.precision import is_traced
+
+# An Erlang this long is within 1% of the second moment even of equal sizes.
+_ENOUGH_FOR_ANY = 104
+
+
+def fit_jobs(samples: Any, phases: int | None) -> PhaseType:
+    """See `PhaseType.fit`."""
+    sizes = _checked(samples)
+    phases = None if phases is None else whole_number("phases", phases, 1, MAX_PHASES)
+    # Through the largest size, so that no sum or square overflows in any unit.
+    mean = float(np.mean(sizes / sizes.max()) * sizes.max())
+    sizes = sizes / mean
+    scv = float(np.var(sizes))
+    reachable = max(scv, 1 / (phases or _ENOUGH_FOR_ANY)) if phases != 1 else 1.0
+    excess = (1 + reachable) / (1 + scv) - 1
+    if abs(excess) > 0.01:
+        needed = 2 if scv > 1 else _fewest(max(scv, 1 / _ENOUGH_FOR_ANY))
+        warnings.warn(
+            f"phases={phases} cannot keep the samples' second moment: the fit's is {abs(excess):.1%}"
+            f" too {'high' if excess > 0 else 'low'} (SCV {reachable:.4g}, not {scv:.4g}). "
+            f"Use at least {needed} phases, or leave the number out.",
+            stacklevel=3,
+        )
+    mixture = fit_mixture(sizes, _fewest(scv), phases) if reachable == scv else None
+    # With no phase to spare, the two moments leave nothing to choose.
+    jobs = PhaseType.from_moments(1.0, reachable) if mixture is None else _in_parallel(mixture)
+    jobs = _with_phases(jobs, phases or len(jobs.initial))
+    return PhaseType(jobs.initial, jobs.generator / mean)
+
+
+def mean_log_likelihood(jobs: PhaseType, samples: Any) -> float:
+    """The mean of the log density over the positive samples; a zero has no density to speak of.
+
+    The density is taken at the mean of each bin 0.2% wide, which is right to about 1e-5.
+    It is -inf if the density at some sample is too small for float64.
+    """
+    sizes = _checked(samples)
+    sizes = sizes[sizes > 0]
+    span = math.log(sizes.max()) - math.log(sizes.min())
+    bins = log_bins(sizes, 1 + math.ceil(span / 0.002))
+    with np.errstate(divide="ignore"):
+        return float(bins.shares @ np.log(jobs.pdf(bins.means)))
+
+
+def _checked(samples: Any) -> np.ndarray:
+    if is_traced(samples):
+        raise ModelError("samples set the shape of the fit, so they cannot be traced.")
+    sizes = numbers("samples", samples, None)
+    if sizes.ndim != 1:
+        raise ModelError(f"samples must be a list of numbers, but has shape {sizes.shape}.")
+    enforce(non_negative("samples", sizes))
+    if not sizes.any():
+        found = "all are zero" if len(sizes) else "is empty"
+        raise ModelError(f"samples must have at least one positive size, but {found}.")
+    return sizes
+
+
+def _fewest(scv: float) -> int:
+    """The stages that an Erlang needs to vary this little."""
+    return math.ceil(1 / scv - 1e-12)
+
+
+def _in_parallel(mixture: Mixture) -> PhaseType:
+    stages = mixture.stages.astype(int)
+    rates, ends = np.repeat(stages / mixture.means, stages), np.cumsum(stages)
+    initial, onward = np.zeros(ends[-1]), rates.copy()
+    initial[ends - stages] = mixture.weights / mixture.weights.sum()
+    onward[ends - 1] = 0
+    return PhaseType(initial, np.diag(onward[:-1], 1) - np.diag(rates))
+
+
+def _with_phases(jobs: PhaseType, phases: int) -> PhaseType:
+    """The same distribution, with copies of the first phase, which no other phase leads to."""
+    copies = phases - len(jobs.initial) + 1
+    source = np.concatenate([np.zeros(copies, int), np.arange(1, len(jobs.initial))])
+    initial, generator = jobs.initial[source], jobs.generator[np.ix_(source, source)]
+    initial[:copies] /= copies
+    generator[:copies, :copies] *= np.eye(copies)
+    return PhaseType(initial, generator)

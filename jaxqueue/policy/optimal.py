@@ -1,0 +1,167 @@
+"""The best of all speed curves and wake thresholds, by policy iteration.
+
+Under a policy of cost g, the price of being at workload x is Φ(x) = c_h x - g + λ τh(x), where h
+accrues cost less g. The best speed at x minimises (Φ(x) + power) / speed, and the best threshold
+is where Φ reaches minus the idle power. So every edge is where Φ passes a known price.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqueue.errors import ModelError
+from jaxqueue.exact.cycle import averages
+from jaxqueue.exact.descent import at_level, descend
+from jaxqueue.exact.evaluate import admit, evaluate, explain
+from jaxqueue.exact.queue import Queue, standardised
+from jaxqueue.model.curves import Steps
+from jaxqueue.model.metrics import Metrics, Status, priced
+from jaxqueue.model.model import Model, checked
+from jaxqueue.numerics.control import entry, map_entries
+from jaxqueue.numerics.precision import in_float64
+from jaxqueue.policy.choices import allowed_speeds, useful_speeds
+from jaxqueue.policy.solution import Solution
+from jaxqueue.progress import progress
+
+_ITERATIONS, _SETTLED = 200, 1e-7
+# A range becomes this many speeds: first spread over all of it, then more where they matter.
+_COARSE, _FINE = 128, 1920
+# Φ is sampled on a grid, and beside each edge so that the last iterations are Newton's.
+_GRID, _BESIDE = 48, np.array([0.98, 1 - 1e-5, 1, 1 + 1e-5, 1.02])
+
+
+def optimal_policy(
+    model: Model,
+    speeds: Sequence[float] | None = None,
+    speed_range: tuple[float, float] | None = None,
+) -> Solution:
+    """The speed curve and wake threshold of least cost. The model's own are ignored.
+
+    Args:
+        model: gives the arrivals, the jobs and the costs.
+        speeds: the speeds allowed. With a `PowerTable` they default to its rows.
+        speed_range: or any speed from low to high. The result has up to 2,048 steps, and its
+            cost is within about 1e-6 of the smooth optimum's.
+
+    `converged` means that an iteration moved no edge, nor the threshold, by 1e-7 of its size.
+
+    Example:
+        >>> optimal_policy(model, speeds=[1, 2, 3, 4]).model.speed.edges.round(2)
+        array([ 4.8 , 12.25, 33.74])
+    """
+    allowed, is_range = allowed_speeds(checked(model), speeds, speed_range)
+    with progress("Improving the policy"):
+        return improve(best_single_speed(model, allowed, is_range), allowed, is_range)
+
+
+def best_single_speed(model: Model, allowed: np.ndarray, is_range: bool) -> Model:
+    """The best speed for a server that wakes at the first job, by Pollaczek and Khinchine."""
+    speeds = np.geomspace(*allowed, _COARSE) if is_range else allowed
+    costs, load = model.costs, model.arrival_rate * model.jobs.mean
+    speeds = speeds[(speeds > load * 1.001) | (speeds == speeds[-1])]
+    waiting = costs.holding * model.arrival_rate * model.jobs.moment(2) / (2 * (speeds - load))
+    asleep = costs.idle + costs.switching * model.arrival_rate
+    cost = waiting + asleep + load / speeds * (costs.power(speeds) - asleep)
+    return model.replace(speed=Steps([], [speeds[cost.argmin()]]), wake_threshold=0.0)
+
+
+def improve(policy: Model, allowed: np.ndarray, is_range: bool) -> Solution:
+    """Policy iteration from a stable policy."""
+    if policy.costs.holding == 0:
+        raise ModelError(
+            "holding must be positive: when backlog is free, a longer sleep is always as good."
+        )
+    history: list[float] = []
+    slots = _COARSE + _FINE if is_range else len(allowed)
+    if is_range:
+        coarse = np.geomspace(*allowed, _COARSE)
+        policy, _ = _iterate(policy, coarse, slots, history)
+        allowed = np.union1d(coarse, np.geomspace(*_speeds_in_use(policy, coarse), _FINE)[1:-1])
+    policy, converged = _iterate(policy, allowed, slots, history)
+    message = "The policy is optimal." if converged else "The policy was still changing."
+    return Solution(policy, evaluate(policy), converged, True, message, np.array(history), len(history))
+
+
+def _iterate(policy: Model, allowed: np.ndarray, slots: int, history: list) -> tuple[Model, bool]:
+    speeds, prices = useful_speeds(allowed, policy.costs.power(allowed))
+    prices = np.append(prices, -policy.costs.idle)
+    mean, best = policy.jobs.mean, (np.inf, policy)
+    overloaded = np.append(speeds[:-1] <= policy.arrival_rate * mean, False)
+    for _ in range(_ITERATIONS):
+        old = _levels(policy, speeds)
+        x = _nodes(old, mean, slots)
+        metrics, phi = _prices(standardised(policy, slots - 1), x)
+        if metrics.status != Status.OK:
+            raise ModelError(explain(policy, Status(metrics.status)))
+        history.append(float(metrics.cost))
+        best = min(best, (metrics.cost, policy), key=lambda pair: pair[0])
+        new = _crossings(x, phi, prices)
+        # Φ loses digits far below an overloaded stretch, so such a stretch grows gradually.
+        new = np.where(overloaded, np.minimum(new, 2 * old + 8 * speeds / policy.arrival_rate), new)
+        policy = _with_levels(policy, speeds, new)
+        if np.all(np.abs(new - old) <= _SETTLED * (new + mean)):
+            return policy, True
+    return best[1], False
+
+
+@in_float64
+@jax.jit
+def _prices(model: Model, x: Array) -> tuple[Metrics, Array]:
+    """The policy's metrics, and Φ at each x."""
+    model, status = admit(model)
+    queue, weights = Queue.of(model, status == Status.OK.value), model.costs.weights
+    descent, threshold = descend(queue), model.wake_threshold
+    found = averages(queue, entry(descent, queue.locate(threshold)), threshold, status)
+    metrics = priced(found, weights)
+    accrual = jnp.stack([-metrics.cost, weights["holding"], weights["active"]])
+
+    def price(x: Array) -> Array:
+        h, _ = at_level(queue, entry(descent, queue.locate(x)), x)
+        stacked_job = h._replace(value=accrual @ h.value @ queue.jobs.initial).plain()
+        return weights["holding"] * x - metrics.cost + queue.rate * stacked_job
+
+    return metrics, map_entries(price, x, len(queue.jobs.initial))
+
+
+def _levels(policy: Model, speeds: np.ndarray) -> np.ndarray:
+    """Where the policy first runs faster than each speed but the last, and then its threshold."""
+    steps = policy.speed.steps()
+    starts = np.concatenate([[0.0], steps.edges, [np.inf]])
+    return np.append(starts[np.searchsorted(steps.speeds, speeds[:-1], "right")], policy.wake_threshold)
+
+
+def _with_levels(policy: Model, speeds: np.ndarray, levels: np.ndarray) -> Model:
+    edges = np.maximum.accumulate(levels[:-1])
+    used = np.diff(edges, prepend=0.0) > 0
+    steps = Steps(edges[used], speeds[np.append(used, True)])
+    return policy.replace(speed=steps, wake_threshold=levels[-1])
+
+
+def _nodes(levels: np.ndarray, mean: float, slots: int) -> np.ndarray:
+    """Where to sample Φ. Their number is fixed, and the last two lie where Φ is linear."""
+    finite = np.where(levels < np.inf, levels, 0.0)
+    beside, far = np.outer(finite, _BESIDE).ravel(), 1.05 * finite.max() + mean
+    grid = np.geomspace(mean / 64, far, _GRID + len(_BESIDE) * max(slots, 16) - len(beside))
+    return np.sort(np.concatenate([[0.0], beside, grid, [2 * far]]))
+
+
+def _crossings(x: np.ndarray, phi: np.ndarray, prices: np.ndarray) -> np.ndarray:
+    """Where Φ passes each price for the last time. Under the best policy it only rises."""
+    rising = np.minimum.accumulate(np.nan_to_num(phi, posinf=1e300, neginf=-1e300)[::-1])[::-1]
+    right = np.clip(np.searchsorted(rising, prices), 1, len(x) - 1)
+    rise = np.maximum(rising[right] - rising[right - 1], 1e-300)
+    with np.errstate(over="ignore", invalid="ignore"):
+        between = x[right - 1] + (x[right] - x[right - 1]) * ((prices - rising[right - 1]) / rise)
+    return np.where(prices <= rising[0], 0.0, between)
+
+
+def _speeds_in_use(policy: Model, coarse: np.ndarray) -> tuple[float, float]:
+    """The span of speeds below a workload that is rarely passed, with one coarse speed to spare."""
+    steps, jobs = policy.speed.steps(), policy.jobs
+    draining = np.append(0.0, steps.edges)[np.argmax(steps.speeds > policy.arrival_rate * jobs.mean)]
+    rare = 3 * max(policy.wake_threshold, draining) + 15 * jobs.moment(2) / jobs.mean
+    low, high = np.searchsorted(coarse, steps.speeds[[0, np.searchsorted(steps.edges, rare)]])
+    return coarse[max(low - 1, 0)], coarse[min(high + 1, len(coarse) - 1)]
