@@ -10,6 +10,10 @@ class ModelError(ValueError):
     """A value, an option or a file cannot be used. The message says what to change."""
 
 
+class MissingExtra(ImportError):
+    """An optional dependency is not installed. The message gives the command."""
+
+
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> ModelError:
     """The error for a misspelt name, with the nearest right one."""
     choices = list(known)
@@ -23,6 +27,6 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(
+        raise MissingExtra(
             f'This needs {module}. In the jaxqueue folder, run: pip install ".[{extra}]"'
         ) from error

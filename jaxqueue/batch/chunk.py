@@ -39,10 +39,7 @@ def _by_curve(plan: Plan, advance: Callable[[float], None]) -> tuple[Averages, d
     shared = plan.shared_thresholds
     thresholds, width = (shared.values, len(shared.values)) if shared else (None, 1)
     varying = [axis for axis in plan.having("curve", "threshold") if axis is not shared]
-    averages = Averages(
-        *(np.full((count, width), np.nan) for _ in Averages._fields[:-1]),
-        np.full((count, width), Status.INVALID, np.int8),
-    )
+    averages = Averages.invalid((count, width))
     weights = {name: np.zeros(count) for name in WEIGHTS}
     each = plan.size / (count * width)
     for model, members in _structures(plan, index, count):

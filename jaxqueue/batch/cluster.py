@@ -14,7 +14,7 @@ def on_cluster(client: Any, task: Callable, arguments: Iterable[tuple]) -> Itera
     distributed = import_extra("distributed", "cluster")
     if not isinstance(client, distributed.Client):
         raise ModelError(f"client must be a dask.distributed.Client, but is {client!r}.")
-    waiting, running = iter(arguments), set()
+    waiting, running = iter(arguments), set[Any]()
     finished = distributed.as_completed(loop=client.loop)
 
     def top_up() -> None:

@@ -61,11 +61,7 @@ class Plan:
         lengths = {axis.name: len(axis.values) for axis in self.axes if axis.dim == "point"}
         if len(set(lengths.values())) > 1:
             raise ModelError(f"The points must have equal lengths, but have {lengths}.")
-        if self.size > MAX_CONFIGURATIONS:
-            raise ModelError(
-                f"The sweep has {self.size:,} configurations, but the limit is "
-                f"{MAX_CONFIGURATIONS:,}. Use fewer values."
-            )
+        require_size(self.sizes)
         if not self.having("structure"):
             self.shapes_of(self.model)
 
@@ -124,7 +120,9 @@ class Plan:
     def part(self, region: Region) -> "Plan":
         """The smaller sweep that fills a region."""
         spans = dict(zip(self.sizes, region, strict=True))
-        return replace(self, axes=tuple(replace(a, values=a.values[spans[a.dim]]) for a in self.axes))
+        return replace(
+            self, axes=tuple(replace(a, values=a.values[spans[a.dim]]) for a in self.axes)
+        )
 
     def coordinates(self) -> xr.Dataset:
         """The result's labels, without its data."""
@@ -138,6 +136,17 @@ class Plan:
             name = f"{axis.name}_values" if inner and axis.dim == axis.name else axis.name
             coords[name] = ([axis.dim, *inner], values)
         return xr.Dataset(coords=coords)
+
+
+def require_size(lengths: Mapping[str, int]) -> None:
+    for name, length in lengths.items():
+        if length > MAX_AXIS:
+            raise ModelError(f"{name} has {length:,} values, but the limit is {MAX_AXIS:,}.")
+    if (size := math.prod(lengths.values())) > MAX_CONFIGURATIONS:
+        raise ModelError(
+            f"The sweep has {size:,} configurations, but the limit is {MAX_CONFIGURATIONS:,}. "
+            "Use fewer values."
+        )
 
 
 def regions(shape: Sequence[int], chunk: Sequence[int]) -> Iterator[Region]:
@@ -178,8 +187,7 @@ def _axis(model: Model, name: str, dim: str, values: Any) -> Axis:
     listed = isinstance(values, Sized) and not isinstance(values, str | Mapping | set)
     if not listed or getattr(values, "ndim", 1) == 0 or len(values) == 0:
         raise ModelError(f"{name} must be a list with at least one value, but is {values!r}.")
-    if len(values) > MAX_AXIS:
-        raise ModelError(f"{name} has {len(values):,} values, but the limit is {MAX_AXIS:,}.")
+    require_size({name: len(values)})
     if name in PARTS or isinstance(next(iter(values)), PowerTable):
         for value in values:
             model.replace(**{name: value})

@@ -1,6 +1,5 @@
 """Rows through the kernels, in batches of one fixed size that fits the devices."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -9,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxqueue.batch import kernels
+from jaxqueue.batch.devices import cpu_cores
 from jaxqueue.model.metrics import Averages
 from jaxqueue.model.model import Model
 
@@ -78,7 +78,7 @@ def _run(
     rows = rows or {"holding": np.zeros(1)}
     count, size = len(next(iter(rows.values()))), batch.rows * len(devices)
     shape = (count, 1 if thresholds is None else len(thresholds))
-    results = Averages(*(np.empty(shape) for _ in Averages._fields[:-1]), np.empty(shape, np.int8))
+    results = Averages.invalid(shape)
     with jax.enable_x64(True):
         shared = jax.device_put(model)
 
@@ -115,8 +115,7 @@ def _threads(devices: tuple) -> int:
     """A batch keeps one CPU core busy. On a GPU, a second thread hides the transfers."""
     if devices[0].platform != "cpu":
         return 2
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, (cores or 1) // len(devices))
+    return max(1, cpu_cores() // len(devices))
 
 
 def _in_threads(work: Callable[[int], None], items: range, threads: int) -> None:

@@ -62,7 +62,7 @@ class Store:
         return [region for region in regions(self.shape, self.chunk) if not is_written(region)]
 
     def write(self, region: Region, values: dict[str, np.ndarray]) -> None:
-        """The status goes last, so a reader never sees it before the numbers that it vouches for."""
+        """The status goes last, so no reader sees it before the numbers that it vouches for."""
         zarr = import_extra("zarr", "store")
         if not self.path.is_dir():
             raise ModelError(f"{self.path} cannot be seen. Every worker needs it at that path.")
@@ -116,7 +116,9 @@ def _require_own(path: Path, plan: Plan) -> None:
         found = json.loads((path / "zarr.json").read_bytes())["attributes"]
         version, fingerprint = int(found["format_version"]), found["fingerprint"]
     except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
-        raise ModelError(f"{path} exists and is not a jaxqueue store. Choose another path.") from None
+        raise ModelError(
+            f"{path} exists and is not a jaxqueue store. Choose another path."
+        ) from None
     if version > FORMAT_VERSION:
         raise ModelError(f"{path} has the newer format {version}. Upgrade jaxqueue to use it.")
     if fingerprint != _fingerprint(plan):
@@ -135,5 +137,5 @@ def _fingerprint(plan: Plan) -> str:
         if axis.values.dtype == object:
             digest.update(json.dumps(describe(list(axis.values)), sort_keys=True).encode())
         else:
-            digest.update(np.ascontiguousarray(axis.values, "<f8"))
+            digest.update(np.ascontiguousarray(axis.values, "<f8").data)
     return digest.hexdigest()

@@ -1,44 +1,60 @@
 """The best configuration and other reductions of a sweep, one chunk in memory at a time."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from jaxqueue.batch.plan import Region, regions
-from jaxqueue.model.metrics import Status
+from jaxqueue.model.metrics import Metrics, Status
 
 
 class Summary(NamedTuple):
     counts: dict[Status, int]
-    best: xr.Dataset | None  # the configuration of least cost, if any is OK
+    best: tuple[int, ...]  # the index of the least cost; empty if nothing is OK
 
 
 def summarise(result: xr.Dataset) -> Summary:
-    counts, least, best = dict.fromkeys(Status, 0), np.inf, None
+    counts, least, best = dict.fromkeys(Status, 0), np.inf, []
     for region, status, cost in _pieces(result):
         for code in Status:
             counts[code] += int(np.count_nonzero(status == code))
         if cost.min() < least:
             least, within = cost.min(), np.unravel_index(cost.argmin(), cost.shape)
             best = [span.start + int(i) for span, i in zip(region, within, strict=True)]
-    if best is None:
-        return Summary(counts, None)
-    return Summary(counts, result.isel(dict(zip(result.status.dims, best, strict=True))).load())
+    return Summary(counts, tuple(best))
 
 
-def least_cost(result: xr.Dataset, keep: list[str]) -> xr.DataArray:
-    """The least cost over all the dimensions but `keep`. It is NaN where nothing is OK."""
+def configuration(result: xr.Dataset, index: tuple[int, ...]) -> tuple[dict, dict]:
+    """The parameters and the metrics at one place in the result."""
+    chosen = result.isel(dict(zip(result.status.dims, index, strict=True))).load()
+    order = sorted(result.coords, key=lambda name: result.status.dims.index(result[name].dims[0]))
+    parameters = {str(n).removesuffix("_values"): chosen[n].values.tolist() for n in order}
+    metrics: dict[str, Any] = {n: chosen[n].item() for n in Metrics._fields if n in chosen}
+    return parameters, metrics | {"status": Status(metrics["status"])}
+
+
+def least_cost(result: xr.Dataset, cells: dict[str, int]) -> xr.DataArray:
+    """The least cost over every other dimension, in at most this many cells along each of these.
+
+    A cell's label is the position of its first entry. It is NaN where nothing is OK.
+    """
     dims = [str(dim) for dim in result.status.dims]
-    kept = [dim for dim in dims if dim in keep]
-    least = np.full([result.sizes[dim] for dim in kept], np.inf)
+    strides = [-(-result.sizes[dim] // cells.get(dim, 1)) for dim in dims]
+    labels = {dim: np.arange(0, result.sizes[dim], n) for dim, n in zip(dims, strides, strict=True)}
+    least = np.full([len(starts) for starts in labels.values()], np.inf)
     for region, _, cost in _pieces(result):
-        slot = tuple(span for span, dim in zip(region, dims, strict=True) if dim in keep)
-        others = tuple(i for i, dim in enumerate(dims) if dim not in keep)
-        least[slot] = np.minimum(least[slot], cost.min(axis=others))
-    labels = {dim: result[dim].values for dim in kept}
-    return xr.DataArray(np.where(least < np.inf, least, np.nan), labels, kept).transpose(*keep)
+        slot = []
+        for axis, (span, stride) in enumerate(zip(region, strides, strict=True)):
+            owners, firsts = np.unique(
+                np.arange(span.start, span.stop) // stride, return_index=True
+            )
+            cost = np.minimum.reduceat(cost, firsts, axis)
+            slot.append(slice(owners[0], owners[-1] + 1))
+        least[*slot] = np.minimum(least[*slot], cost)
+    found = xr.DataArray(np.where(least < np.inf, least, np.nan), labels, dims)
+    return found.isel({dim: 0 for dim in dims if dim not in cells}).transpose(*cells)
 
 
 def _pieces(result: xr.Dataset) -> Iterator[tuple[Region, np.ndarray, np.ndarray]]:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxqueue.exact.cycle import Sleep, sleep
@@ -33,7 +32,9 @@ class Ascent(NamedTuple):
 
     def share(self, amount: Scaled) -> Array:
         """An amount as a probability."""
-        return Scaled(amount.value / self.total.value, amount.exponent - self.total.exponent).plain()
+        return Scaled(
+            amount.value / self.total.value, amount.exponent - self.total.exponent
+        ).plain()
 
     @property
     def atom(self) -> Array:
@@ -72,7 +73,7 @@ def climb(
     """From the row at a step's lower end: the row at its upper end, and the step's masses."""
     y = queue.rate * step.width / step.speed
     end, masses = row.times(blocks.exponential), row.times(blocks.p)
-    uniform = Scaled.of(1 / np.arange(1.0, len(masses.value) + 1))
+    uniform = Scaled.of(1 / jnp.arange(1.0, len(masses.value) + 1))
     fed = end.plus(blocks.q.by(y)), masses.plus(blocks.g.by(y)).plus(uniform)
     end, masses = choose(below, fed, (end, masses))
     return end, masses.by(y)

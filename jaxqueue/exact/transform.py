@@ -31,7 +31,10 @@ def transform(queue: Queue, threshold: Array, s: Array) -> Array:
         (state, value), (index, step) = carry, item
         value = jnp.where(index == last_below, overshoot @ state[n + 1 :], value)
         lower = exponential(phases + clock / step.speed, step.width).times(Scaled.of(state))
-        return (lower.value / lower.value[0], value * power_of_two(-lower.exponent) / lower.value[0]), None
+        return (
+            lower.value / lower.value[0],
+            value * power_of_two(-lower.exponent) / lower.value[0],
+        ), None
 
     steps = jnp.arange(len(queue.starts) - 1), queue.finite_steps
     return lax.scan(down, (_top(queue, s), jnp.zeros(())), steps, reverse=True)[0][1]

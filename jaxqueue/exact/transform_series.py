@@ -35,7 +35,7 @@ def moment(queue: Queue, threshold: Array, order: int) -> Array:
     jobs, overshoot = queue.jobs, sleep(queue, threshold).overshoot
     queue, last_below = queue.cut_at(threshold)
     unit = lax.stop_gradient(jobs.mean / queue.speeds[-1])
-    one, minus_sigma = np.eye(order + 1)[0, :, None, None], -np.eye(order + 1)[1, :, None, None]
+    one, minus_sigma = jnp.eye(order + 1)[0, :, None, None], -jnp.eye(order + 1)[1, :, None, None]
 
     def top_order(k: Array, _: None) -> tuple[Array, None]:
         # Each round settles one more power in z k = A k + 1 s/r.
@@ -67,7 +67,9 @@ def _scatter(queue: Queue, step: Step, unit: Array, order: int) -> Scatter:
     d = _reciprocal(m[:, :1, :1])
     r, s = _times(d, m[:, :1, 1:]), _times(m[:, 1:, :1], d)
     start = Scatter(d, r, s, m[:, 1:, 1:] - _times(s, m[:, :1, 1:]))
-    return repeat(_double, step.doublings, start, (jobs.remaining, (queue.load - step.speed) * unit))
+    return repeat(
+        _double, step.doublings, start, (jobs.remaining, (queue.load - step.speed) * unit)
+    )
 
 
 def _double(half: Scatter, constants: tuple[Array, Array]) -> Scatter:
@@ -82,7 +84,9 @@ def _double(half: Scatter, constants: tuple[Array, Array]) -> Scatter:
 def _times(*factors: Array) -> Array:
     def pair(left: Array, right: Array) -> Array:
         lag = np.subtract.outer(np.arange(len(left)), np.arange(len(left)))
-        return jnp.einsum("nkij,kjl->nil", jnp.where(lag[..., None, None] >= 0, left[lag], 0), right)
+        return jnp.einsum(
+            "nkij,kjl->nil", jnp.where(lag[..., None, None] >= 0, left[lag], 0), right
+        )
 
     return functools.reduce(pair, factors)
 

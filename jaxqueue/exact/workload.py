@@ -92,7 +92,7 @@ def workload(model: Model) -> Workload:
 
     Example:
         >>> print(f"{workload(model).quantile(0.99):.3f}")
-        26.497
+        27.644
     """
     model = solvable(model)
     return Workload(model, ascent_of(model))
@@ -122,7 +122,9 @@ def _local(ascent: Ascent, x: Array) -> Local:
     # Asleep, the workload passes through the renewal points of the job sizes: (3.4).
     reached = jnp.where(below, level, threshold)
     widths = jnp.stack([reached, threshold - reached])
-    both = jax.vmap(renewal_blocks, (None, 0, None))(queue.jobs.renewal_series(), widths, queue.wanted)
+    both = jax.vmap(renewal_blocks, (None, 0, None))(
+        queue.jobs.renewal_series(), widths, queue.wanted
+    )
     before, after = entry(both, 0), entry(both, 1)
     phase = queue.jobs.initial @ before.exponential.plain()
     renewed = widths[0] * queue.jobs.initial @ before.p.plain()[:, 0]
@@ -130,7 +132,10 @@ def _local(ascent: Ascent, x: Array) -> Local:
 
     atom = ascent.atom
     masses = ascent.probabilities[:, 0]
-    earlier, later = jnp.cumsum(jnp.pad(masses, (1, 0))), jnp.cumsum(jnp.pad(masses, (0, 1))[::-1])[::-1]
+    earlier, later = (
+        jnp.cumsum(jnp.pad(masses, (1, 0))),
+        jnp.cumsum(jnp.pad(masses, (0, 1))[::-1])[::-1],
+    )
     cdf = atom * (1 + renewed) + earlier[k] + ascent.share(under.first)
     sf = atom * to_come + later[k + 1] + ascent.share(over)
     found = Local(

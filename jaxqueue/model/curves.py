@@ -28,7 +28,7 @@ class Steps(Value):
     speeds: Real
 
     def __post_init__(self) -> None:
-        if hasattr(self.edges, "__len__") and getattr(self.edges, "ndim", 1):
+        if hasattr(self.edges, "__len__") and getattr(self.edges, "ndim", None) != 0:
             _limit_steps("edges", len(self.edges))
         edges, speeds = numbers("edges", self.edges, 1), numbers("speeds", self.speeds, 1)
         if len(speeds) != len(edges) + 1:

@@ -48,6 +48,12 @@ class Averages(NamedTuple):
     wake_rate: Real
     status: Real
 
+    @classmethod
+    def invalid(cls, shape: tuple[int, ...]) -> "Averages":
+        """Arrays to fill in."""
+        numbers = [np.full(shape, np.nan) for _ in cls._fields[:-1]]
+        return cls._make([*numbers, np.full(shape, Status.INVALID, np.int8)])
+
 
 def priced(averages: Averages, weights: Mapping[str, Real]) -> Metrics:
     """The metrics under these cost weights, (5.1) and (5.3), blanked where the status is bad."""

@@ -30,9 +30,9 @@ def fit_jobs(samples: Any, phases: int | None) -> PhaseType:
     if abs(excess) > 0.01:
         needed = 2 if scv > 1 else _fewest(max(scv, 1 / _ENOUGH_FOR_ANY))
         warnings.warn(
-            f"phases={phases} cannot keep the samples' second moment: the fit's is {abs(excess):.1%}"
-            f" too {'high' if excess > 0 else 'low'} (SCV {reachable:.4g}, not {scv:.4g}). "
-            f"Use at least {needed} phases, or leave the number out.",
+            f"phases={phases} cannot keep the samples' second moment: the fit's is "
+            f"{abs(excess):.1%} too {'high' if excess > 0 else 'low'} (SCV {reachable:.4g}, "
+            f"not {scv:.4g}). Use at least {needed} phases, or leave the number out.",
             stacklevel=3,
         )
     mixture = fit_mixture(sizes, _fewest(scv), phases) if reachable == scv else None

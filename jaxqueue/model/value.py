@@ -62,7 +62,7 @@ def numbers(field: str, value: Any, ndim: int | None = 0) -> Real:
     traced = is_traced(value)
     wanted = "numbers" if ndim is None else _SHAPES[ndim]
     try:
-        array = jnp.asarray(value) if traced else np.asarray(value)
+        array: Any = jnp.asarray(value) if traced else np.asarray(value)
         # Python integers past int64 are the only objects that are numbers.
         if array.dtype == object and all(type(item) in (int, float) for item in array.flat):
             array = array.astype(float)

@@ -61,7 +61,8 @@ class Free:
         """A random point. A range that starts at zero is tried at every magnitude."""
         shares = rng.uniform(size=self.size)
         if self.name.endswith("speeds"):
-            shares = np.linspace(*np.sort(rng.uniform(size=2)), self.size)
+            slow, fast = np.sort(rng.uniform(size=2))
+            shares = np.linspace(slow, fast, self.size)
         if self.scale != "log" and 0 <= self.low < self.high / _LOG_RATIO:
             shares *= 10.0 ** -rng.exponential(0.7)
         return self.from_shares(np.sort(shares) if self.scale == "ordered" else shares)
@@ -82,16 +83,16 @@ def values_at(box: Box, unit: Real) -> dict[str, Real]:
 
 
 def position_of(box: Box, model: Model) -> np.ndarray:
-    current = _tunable(model)
+    current = tunable(model)
     return np.concatenate([free.unit(current[free.name]) for free in box])
 
 
-def _tunable(model: Model) -> dict[str, Any]:
+def tunable(model: Model) -> dict[str, Any]:
     return parameters(model) | {"job_mean": model.jobs.mean}
 
 
 def _free(model: Model, name: str, pair: Any) -> Free:
-    current, table = _tunable(model), model.costs.table
+    current, table = tunable(model), model.costs.table
     if name in ("speeds", "edges") and name not in current:
         raise ModelError(f"Only Steps has {name}. Tune model.replace(speed=model.speed.steps()).")
     if name not in current:

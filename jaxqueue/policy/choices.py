@@ -1,5 +1,6 @@
 """The speeds that a policy may use, and the price of backlog at which each becomes the best."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -55,4 +56,4 @@ def useful_speeds(speeds: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, np
         while len(hull) > 1 and price(hull[-1], new) <= price(hull[-2], hull[-1]):
             hull.pop()
         hull.append(new)
-    return speeds[hull], np.array([price(*pair) for pair in zip(hull, hull[1:], strict=False)])
+    return speeds[hull], np.array([price(*pair) for pair in pairwise(hull)])

@@ -56,13 +56,15 @@ def frontier(
 
 def frontier_policies(
     model: Model,
-    speeds: Sequence[float] | None = None,
+    speeds: Sequence[float] | np.ndarray | None = None,
     speed_range: tuple[float, float] | None = None,
     holding: Sequence[float] | None = None,
 ) -> list[Solution]:
     """The frontier's points, each started from the one before."""
     allowed, is_range = allowed_speeds(checked(model), speeds, speed_range)
-    weights = _default_holding(model, allowed) if holding is None else numbers("holding", holding, 1)
+    weights = (
+        _default_holding(model, allowed) if holding is None else numbers("holding", holding, 1)
+    )
     enforce(positive("holding", weights))
     if not len(weights):
         raise ModelError("holding must have at least one value.")

@@ -68,7 +68,7 @@ def _descend(objective: Objective, point: Point, goal: float, iterations: int) -
     stuck = (point.room > 1 - 1e-8) & (np.abs(point.gradient) > goal)
     if stuck.any():
         point = objective(np.where(stuck, np.clip(point.unit, 1e-8, 1 - 1e-8), point.unit))
-    theta, steps = np.arcsin(np.sqrt(point.unit)), []
+    theta, steps = np.arcsin(np.sqrt(point.unit)), list[Point]()
     state = _LBFGS.init(theta)
     while len(steps) < iterations and goal < point.promise < np.inf:
         direction, state = _direction(point.gradient * np.sin(2 * theta), state, theta)

@@ -59,7 +59,7 @@ def optimal_policy(
 
 def best_single_speed(model: Model, allowed: np.ndarray, is_range: bool) -> Model:
     """The best speed for a server that wakes at the first job, by Pollaczek and Khinchine."""
-    speeds = np.geomspace(*allowed, _COARSE) if is_range else allowed
+    speeds = np.geomspace(allowed[0], allowed[-1], _COARSE) if is_range else allowed
     costs, load = model.costs, model.arrival_rate * model.jobs.mean
     speeds = speeds[(speeds > load * 1.001) | (speeds == speeds[-1])]
     waiting = costs.holding * model.arrival_rate * model.jobs.moment(2) / (2 * (speeds - load))
@@ -77,12 +77,14 @@ def improve(policy: Model, allowed: np.ndarray, is_range: bool) -> Solution:
     history: list[float] = []
     slots = _COARSE + _FINE if is_range else len(allowed)
     if is_range:
-        coarse = np.geomspace(*allowed, _COARSE)
+        coarse = np.geomspace(allowed[0], allowed[-1], _COARSE)
         policy, _ = _iterate(policy, coarse, slots, history)
         allowed = np.union1d(coarse, np.geomspace(*_speeds_in_use(policy, coarse), _FINE)[1:-1])
     policy, converged = _iterate(policy, allowed, slots, history)
     message = "The policy is optimal." if converged else "The policy was still changing."
-    return Solution(policy, evaluate(policy), converged, True, message, np.array(history), len(history))
+    return Solution(
+        policy, evaluate(policy), converged, True, message, np.array(history), len(history)
+    )
 
 
 def _iterate(policy: Model, allowed: np.ndarray, slots: int, history: list) -> tuple[Model, bool]:
@@ -130,7 +132,9 @@ def _levels(policy: Model, speeds: np.ndarray) -> np.ndarray:
     """Where the policy first runs faster than each speed but the last, and then its threshold."""
     steps = policy.speed.steps()
     starts = np.concatenate([[0.0], steps.edges, [np.inf]])
-    return np.append(starts[np.searchsorted(steps.speeds, speeds[:-1], "right")], policy.wake_threshold)
+    return np.append(
+        starts[np.searchsorted(steps.speeds, speeds[:-1], "right")], policy.wake_threshold
+    )
 
 
 def _with_levels(policy: Model, speeds: np.ndarray, levels: np.ndarray) -> Model:
@@ -161,7 +165,9 @@ def _crossings(x: np.ndarray, phi: np.ndarray, prices: np.ndarray) -> np.ndarray
 def _speeds_in_use(policy: Model, coarse: np.ndarray) -> tuple[float, float]:
     """The span of speeds below a workload that is rarely passed, with one coarse speed to spare."""
     steps, jobs = policy.speed.steps(), policy.jobs
-    draining = np.append(0.0, steps.edges)[np.argmax(steps.speeds > policy.arrival_rate * jobs.mean)]
+    draining = np.append(0.0, steps.edges)[
+        np.argmax(steps.speeds > policy.arrival_rate * jobs.mean)
+    ]
     rare = 3 * max(policy.wake_threshold, draining) + 15 * jobs.moment(2) / jobs.mean
     low, high = np.searchsorted(coarse, steps.speeds[[0, np.searchsorted(steps.edges, rare)]])
     return coarse[max(low - 1, 0)], coarse[min(high + 1, len(coarse) - 1)]

@@ -126,10 +126,14 @@ class _Search:
 
     def solution(self, path: list[Point], prices: Prices) -> Solution:
         end, values = path[-1], values_at(self.box, path[-1].unit)
-        model = self.model.replace(**{f.name: np.clip(values[f.name], f.low, f.high) for f in self.box})
+        model = self.model.replace(
+            **{f.name: np.clip(values[f.name], f.low, f.high) for f in self.box}
+        )
         unmet = [
             f"the {name} came down to {ceiling * np.exp(excess):.6g}, not {ceiling:.6g}"
-            for (name, ceiling), excess in zip(self.limits.ceilings.items(), end.details.excess, strict=True)
+            for (name, ceiling), excess in zip(
+                self.limits.ceilings.items(), end.details.excess, strict=True
+            )
             if excess > 0
         ]
         converged = not unmet and max(end.promise, _gap(end, prices)) <= TOLERANCE

@@ -1,0 +1,3 @@
+from jaxqueue.cli.main import main
+
+main()

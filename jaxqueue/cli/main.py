@@ -1,0 +1,54 @@
+"""The `jaxqueue` command."""
+
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from jaxqueue import __version__
+from jaxqueue.cli import devices, evaluate, fit, optimal, paper, recommend, simulate, sweep, tune
+from jaxqueue.cli.output import note
+from jaxqueue.errors import MissingExtra, ModelError
+
+# No markup: a user's text must show as it is.
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for module in (evaluate, sweep, tune, optimal, simulate, fit, recommend, paper, devices):
+    app.command(module.__name__.rpartition(".")[2])(module.command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxqueue {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Trade energy against delay, for a server that scales its speed and sleeps.
+
+    \b
+    Example:
+      jaxqueue sweep examples/paper.toml --plot cost.png
+    """
+
+
+def main() -> None:
+    """Bad input exits 2 with one message."""
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
+    try:
+        app(prog_name="jaxqueue")
+    except (ModelError, MissingExtra) as error:
+        note(f"Error: {error}")
+        sys.exit(2)

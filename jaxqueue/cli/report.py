@@ -1,0 +1,61 @@
+"""How the commands that find a policy show it and save it."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxqueue.cli.output import note
+from jaxqueue.files.study import save_study
+from jaxqueue.model.metrics import Metrics, Status
+from jaxqueue.model.model import Model
+
+_MOST_ROWS = 40
+
+
+def policy_content(model: Model) -> dict[str, Any]:
+    steps = model.speed.steps()
+    return {"wake_threshold": model.wake_threshold, "edges": steps.edges, "speeds": steps.speeds}
+
+
+def policy_rows(model: Model) -> list[tuple]:
+    steps = model.speed.steps()
+    starts, count = np.append(0.0, steps.edges), len(steps.speeds)
+    shown = range(count) if count <= _MOST_ROWS else np.linspace(0, count - 1, 12).astype(int)
+    rows: list[tuple] = [("above backlog", "speed"), *((starts[k], steps.speeds[k]) for k in shown)]
+    if len(shown) < count:
+        rows.append((f"({len(shown)} of {count:,} steps; --out saves them all)",))
+    level = model.wake_threshold
+    return [
+        *rows,
+        (f"Wake when the backlog passes {level:.7g}." if level else "Wake at the first job.",),
+    ]
+
+
+def comparison_rows(start: Metrics, result: Metrics) -> list[tuple]:
+    shown = ("cost", "mean_workload", "mean_power", "status")
+    return [(name, getattr(start, name), getattr(result, name)) for name in shown]
+
+
+def saving(before: float, after: float) -> float | None:
+    """The share of `before` that is saved, if it has one."""
+    return 1 - after / before if 0 < before < np.inf else None
+
+
+def saving_sentence(start: Metrics, result: Metrics) -> str:
+    if (saved := saving(start.cost, result.cost)) is None:
+        return f"No saving can be given: the start is {Status(start.status).name.lower()} or free."
+    return f"Saving: {saved:.3%} of the start's cost."
+
+
+def save_policy(model: Model, path: Path | None) -> None:
+    if path is not None:
+        save_study(model, path)
+        note(f"Wrote {path}.")
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    from jaxqueue.plots.canvas import save
+
+    save(figure, path)
+    note(f"Wrote {path}.")

@@ -1,0 +1,77 @@
+"""A sweep's result as a file."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxqueue.errors import import_extra
+from jaxqueue.files.atomic import require_writable, whole_file
+from jaxqueue.model.metrics import Status
+
+_ROWS_AT_A_TIME = 2**18
+_STATUS_NAMES = np.array([status.name.lower() for status in Status], dtype=object)
+
+
+def require_result_path(path: Path) -> None:
+    require_writable(path, (*_FORMATS, ".zarr"))
+    for module in _FORMATS[path.suffix.lower()][1]:
+        import_extra(module, "store")
+
+
+def write_result(result: xr.Dataset, path: Path) -> None:
+    """Write a result that is in memory, in the format that the path's suffix names."""
+    with whole_file(path) as draft:
+        _FORMATS[path.suffix.lower()][0](result, draft)
+
+
+def _csv(result: xr.Dataset, path: Path) -> None:
+    with path.open("w", encoding="utf-8", newline="") as stream:
+        for i, rows in enumerate(_rows(result)):
+            rows.to_csv(stream, index=False, header=i == 0, lineterminator="\n")
+
+
+def _parquet(result: xr.Dataset, path: Path) -> None:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    tables = (pa.Table.from_pandas(rows, preserve_index=False) for rows in _rows(result))
+    first = next(tables)
+    schema = first.schema.with_metadata({"jaxqueue": json.dumps(result.attrs)})
+    with pq.ParquetWriter(path, schema) as writer:
+        writer.write_table(first)
+        for table in tables:
+            writer.write_table(table)
+
+
+def _netcdf(result: xr.Dataset, path: Path) -> None:
+    # HDF5 does not survive a full disk, so it writes to memory and Python writes the file.
+    path.write_bytes(result.to_netcdf(engine="h5netcdf"))
+
+
+def _rows(result: xr.Dataset) -> Iterator[pd.DataFrame]:
+    """A row for each configuration: its parameters, and then its metrics."""
+    status = result.status
+    for first in range(0, status.size, _ROWS_AT_A_TIME):
+        index = np.unravel_index(
+            range(first, min(first + _ROWS_AT_A_TIME, status.size)), status.shape
+        )
+        columns = {}
+        for name, labels in result.coords.items():
+            values = labels.values[index[status.dims.index(labels.dims[0])]]
+            lists = values.ndim > 1
+            columns[str(name).removesuffix("_values")] = (
+                [json.dumps(value) for value in values.tolist()] if lists else values
+            )
+        columns |= {str(name): variable.values[index] for name, variable in result.items()}
+        yield pd.DataFrame(columns | {"status": _STATUS_NAMES[status.values[index]]})
+
+
+_FORMATS = {
+    ".csv": (_csv, ()),
+    ".parquet": (_parquet, ("pyarrow",)),
+    ".nc": (_netcdf, ("h5netcdf", "h5py")),
+}

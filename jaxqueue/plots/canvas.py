@@ -1,0 +1,57 @@
+"""What every figure shares. Figures are made without pyplot, so they need no screen."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxqueue.files.atomic import whole_file
+from jaxqueue.model.model import Model
+
+SUFFIXES = (".png", ".svg", ".pdf")
+ACCENT = "#d1342f"
+BEST: dict[str, Any] = {
+    "marker": "*",
+    "markersize": 15,
+    "color": ACCENT,
+    "markeredgecolor": "white",
+    "ls": "",
+}
+
+
+def panels(count: int = 1, columns: int | None = None) -> tuple[Figure, list[Any]]:
+    columns = min(count, columns or count)
+    rows = -(-count // columns)
+    figure = Figure((7.5, 4.6) if count == 1 else (5.2 * columns, 4 * rows), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.grid(alpha=0.25)
+    return figure, axes
+
+
+def save(figure: Figure, path: Path) -> None:
+    with whole_file(path) as draft, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(draft, format=path.suffix[1:].lower(), dpi=130)
+
+
+def scale_of(values: Any) -> str:
+    """Logarithmic for positive values that span a wide range, most of them near the bottom."""
+    known = np.asarray(values, float)
+    known = known[np.isfinite(known)]
+    wide = known.size and 0 < 20 * known.min() < known.max()
+    return "log" if wide and np.median(known) < known.max() / 4 else "linear"
+
+
+def draw_policy(panel: Axes, model: Model, end: float, label: str, **style: Any) -> None:
+    """The speed at each workload up to `end`, with a dotted line at the wake threshold."""
+    steps = model.speed.steps()
+    edges = steps.edges[steps.edges < end]
+    speeds = steps.speeds[: len(edges) + 1]
+    (line,) = panel.step([0, *edges, end], [speeds[0], *speeds], label=label, **style)
+    panel.axvline(model.wake_threshold, color=line.get_color(), linestyle=":")
+    panel.set(xlabel="workload (dotted: wake threshold)", ylabel="speed")
