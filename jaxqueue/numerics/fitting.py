@@ -43,7 +43,7 @@ def fit_mixture(sizes: np.ndarray, fewest: int, phases: int | None) -> Mixture |
         return fit.merit - (0 if phases else penalty)
 
     order, last = fewest, phases or MOST_BY_DEFAULT
-    parents, leaders = [[(float(fewest), 1.0, 1.0)]], []
+    parents, leaders = [[(float(fewest), 1.0, 1.0)]], list[Fit]()
     while order < last:
         extra = min(1 + order // 32 * 8, last - order)
         order += extra

@@ -39,12 +39,23 @@ def save(figure: Figure, path: Path) -> None:
         figure.savefig(draft, format=path.suffix[1:].lower(), dpi=130)
 
 
-def scale_of(values: Any) -> str:
-    """Logarithmic for positive values that span a wide range, most of them near the bottom."""
+def is_wide(values: Any) -> bool:
+    """Whether values want a logarithmic scale: a wide range, most of them near its bottom."""
     known = np.asarray(values, float)
     known = known[np.isfinite(known)]
     wide = known.size and 0 < 20 * known.min() < known.max()
-    return "log" if wide and np.median(known) < known.max() / 4 else "linear"
+    return bool(wide and np.median(known) < known.max() / 4)
+
+
+def set_scales(panel: Axes, x: Any, y: Any) -> None:
+    for axis, set_scale, values in (
+        (panel.xaxis, panel.set_xscale, x),
+        (panel.yaxis, panel.set_yscale, y),
+    ):
+        if is_wide(values):
+            set_scale("log")
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter("")
 
 
 def draw_policy(panel: Axes, model: Model, end: float, label: str, **style: Any) -> None:

@@ -39,7 +39,8 @@ def _sample_path(panel: Axes, path: pd.DataFrame, model: Model) -> None:
         panel.axhline(edge, color="0.6", linestyle=":")
     bands = panel.secondary_yaxis("right")
     bands.set_ticks((bounds[:-1] + bounds[1:]) / 2, [f"speed {r:g}" for r in steps.speeds])
-    panel.set(xlabel="time", ylabel="workload", xlim=corners[[0, -1], 0], ylim=(-0.1, top))
+    panel.set(xlabel="time", ylabel="workload", ylim=(-0.1, top))
+    panel.set_xlim(-0.5, corners[-1, 0] + 0.5)
     panel.grid(False)
 
 
@@ -51,7 +52,7 @@ def _cost_by_threshold(panel: Axes, table: pd.DataFrame) -> None:
             stable["wake_threshold"], stable["cost"], "-" if len(stable) else ":", label=label
         )
         best = stable.nsmallest(1, "cost")
-        panel.plot(best["wake_threshold"], best["cost"], **BEST | {"markersize": 11})
+        panel.plot(best["wake_threshold"], best["cost"], **BEST)
     panel.set(xlabel="wake threshold $d_K$ (stars: the least cost)", ylabel="cost", yscale="log")
 
 

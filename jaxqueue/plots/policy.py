@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxqueue.model.model import Model
-from jaxqueue.plots.canvas import ACCENT, BEST, draw_policy, panels, scale_of
+from jaxqueue.plots.canvas import ACCENT, BEST, draw_policy, panels, set_scales
 from jaxqueue.policy.recommend import Recommendation
 from jaxqueue.policy.solution import Solution
 from jaxqueue.policy.trial import Outcome
@@ -28,8 +28,8 @@ def search_figure(found: Solution, others: dict[str, Model], frontier: xr.Datase
         return figure
     second.plot(frontier.mean_workload, frontier.mean_power, ".-", label="optimal policies")
     second.plot(found.metrics.mean_workload, found.metrics.mean_power, **BEST, label="result")
-    second.set(xlabel="mean workload", ylabel="mean power", title="Frontier", xscale="log")
-    second.set_yscale(scale_of(frontier.mean_power))
+    second.set(xlabel="mean workload", ylabel="mean power", title="Frontier")
+    set_scales(second, frontier.mean_workload, frontier.mean_power)
     second.legend()
     return figure
 
@@ -54,7 +54,8 @@ def recommendation_figure(found: Recommendation, target: float, measure: str, na
         if outcome is not None:
             choice.plot(outcome.latency, outcome.mean_power, label=label, **style)
     choice.axvline(target, color="0.2", linestyle="--", label="target")
-    choice.set(xlabel=f"{measure} (s)", ylabel="mean power", xscale=scale_of([*latency, target]))
+    choice.set(xlabel=f"{measure} (s)", ylabel="mean power")
+    set_scales(choice, [*latency, target], power)
     choice.set_title("The choice")
     choice.legend(fontsize="small")
     figure.suptitle(name, parse_math=False)

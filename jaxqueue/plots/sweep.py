@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogFormatter, MaxNLocator
 
 from jaxqueue.batch.summary import Summary, least_cost
-from jaxqueue.plots.canvas import BEST, panels, scale_of
+from jaxqueue.plots.canvas import BEST, is_wide, panels, set_scales
 
 _MOST_NAMED, _MOST_LINES, _MOST_CELLS = 10, 100, 1000
 _MOST_POINTS, _MOST_PANELS = 100_000, 6
@@ -43,7 +43,8 @@ def _points(result: xr.Dataset, best: dict[str, int]) -> Figure:
     for panel, name in zip(axes, names, strict=True):
         panel.plot(shown[name].values, cost, ".", markersize=3 if len(cost) > 200 else 8)
         panel.plot(float(chosen[name]), float(chosen.cost), **BEST)
-        panel.set(xlabel=name, ylabel="cost", xscale=scale_of(shown[name]), yscale=scale_of(cost))
+        panel.set(xlabel=name, ylabel="cost")
+        set_scales(panel, shown[name], cost)
     return figure
 
 
@@ -61,9 +62,8 @@ def _lines(result: xr.Dataset, dims: list[str], best: dict[str, int]) -> Figure:
         colour = None if named else shade.to_rgba(np.array(label))
         panel.plot(x[order], curve[order], ".-" if len(x) <= 30 else "-", label=name, color=colour)
     panel.plot(values[best[dims[0]]], np.nanmin(curves), **BEST)
-    panel.set(
-        xlabel=_title(result, dims[0]), xscale=scale_of(x), ylabel="cost", yscale=scale_of(curves)
-    )
+    panel.set(xlabel=_title(result, dims[0]), ylabel="cost")
+    set_scales(panel, x, curves)
     if dims[1:] and named:
         panel.legend(title=_title(result, dims[1]))
     elif dims[1:]:
@@ -78,7 +78,7 @@ def _heat_map(result: xr.Dataset, dims: list[str], best: dict[str, int]) -> Figu
     extent = (-0.5, result.sizes[across] - 0.5, -0.5, result.sizes[up] - 0.5)
     # Costs far above the best would use up the colours, and nobody chooses them.
     least, most = float(cost.min()), float(cost.max())
-    top = min(most, 2 * float(cost.median()))
+    top = min(most, 100 * least or most)
     norm = (LogNorm if 0 < 3 * least < top else Normalize)(least, top)
     colours = colormaps["viridis"].with_extremes(bad="0.85")
     image = panel.imshow(
@@ -94,7 +94,7 @@ def _heat_map(result: xr.Dataset, dims: list[str], best: dict[str, int]) -> Figu
     label += " (grey: unstable or invalid)" if cost.isnull().any() else ""
     bar = figure.colorbar(image, ax=panel, label=label, extend="max" if top < most else "neither")
     if isinstance(norm, LogNorm):
-        bar.formatter = bar.minorformatter = LogFormatter(minor_thresholds=(2, 1))
+        bar.formatter = bar.minorformatter = LogFormatter(minor_thresholds=(3, 0.5))
     panel.plot(best[across], best[up], **BEST, clip_on=False)
     panel.grid(False)
     for axis, dim in ((panel.xaxis, across), (panel.yaxis, up)):
@@ -110,7 +110,7 @@ def _by_position(values: np.ndarray) -> FuncFormatter:
 
 def _norm(values: Any) -> Normalize:
     known = np.asarray(values)[np.isfinite(values)]
-    return (LogNorm if scale_of(known) == "log" else Normalize)(known.min(), known.max())
+    return (LogNorm if is_wide(known) else Normalize)(known.min(), known.max())
 
 
 def _is_number(label: xr.DataArray) -> bool:
