@@ -1,14 +1,9 @@
-"""Fitting 8 phases to 100,000 lognormal sizes, beside line-solver's fitter (G-FIT, from BuTools).
-
-Run `python -m benchmarks.fit`.
-"""
+"""Fitting 8 phases to 100,000 lognormal sizes, beside line-solver's G-FIT, from BuTools."""
 
 import contextlib
 import importlib.util
 import io
-import json
 import sys
-import time
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, cast
@@ -17,6 +12,7 @@ import numpy as np
 import scipy.stats
 
 import jaxqueue as jq
+from benchmarks.timing import timed
 from jaxqueue.model.samples import mean_log_likelihood
 
 
@@ -33,10 +29,10 @@ def run(count: int = 100_000, phases: int = 8) -> dict[str, Any]:
             "second_moment_error": float(jobs.moment(2) / np.mean(sizes**2) - 1),
         }
 
-    first, ours = _timed(lambda: jq.PhaseType.fit(sizes, phases))
-    warm = float(np.median([_timed(lambda: jq.PhaseType.fit(sizes, phases))[0] for _ in range(3)]))
+    first, ours = timed(lambda: jq.PhaseType.fit(sizes, phases))
+    warm = float(np.median([timed(lambda: jq.PhaseType.fit(sizes, phases))[0] for _ in range(3)]))
     with contextlib.redirect_stdout(io.StringIO()):
-        rival, (initial, generator, _) = _timed(lambda: their_fit(sizes, phases))
+        rival, (initial, generator, _) = timed(lambda: their_fit(sizes, phases))
     theirs = jq.PhaseType(np.asarray(initial).ravel(), np.asarray(generator))
     return {
         "samples": count,
@@ -56,13 +52,3 @@ def _line_solver_fitter() -> Callable[..., Any]:
     from line_solver.lib.thirdparty.butools.fitting.gfit import PHFromTrace
 
     return PHFromTrace
-
-
-def _timed(call: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
-    result = call()
-    return time.perf_counter() - start, result
-
-
-if __name__ == "__main__":
-    print(json.dumps(run(), indent=2))

@@ -1,13 +1,11 @@
-"""Jobs a second through one M/M/1 queue, beside Ciw. Run: python -m benchmarks.simulation"""
+"""Jobs a second through one M/M/1 queue, beside Ciw."""
 
-import json
 import time
 
 import ciw
 import numpy as np
 
 import jaxqueue as jq
-from jaxqueue.simulation.simulate import simulate
 
 LOAD = 0.7
 TARGET_SPEEDUP = 50
@@ -40,7 +38,7 @@ def run(arrivals: int = 10_000_000, ciw_arrivals: int = 100_000, repeats: int = 
 
 def _jaxqueue(model: jq.Model, arrivals: int, seed: int) -> dict:
     start = time.perf_counter()
-    found = simulate(model, arrivals, seed)  # NumPy floats, so the work is done
+    found = jq.simulate(model, arrivals, seed)  # NumPy floats, so the work is done
     seconds = time.perf_counter() - start
     return _figures(
         found.arrivals, seconds, found.mean_response_time, found.mean_response_time_error
@@ -72,7 +70,3 @@ def _figures(jobs: int, seconds: float, mean: float, error: float) -> dict:
         "mean_response_time": float(mean),
         "standard_error": float(error),
     }
-
-
-if __name__ == "__main__":
-    print(json.dumps(run(), indent=2))

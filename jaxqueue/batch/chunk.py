@@ -39,15 +39,25 @@ def _by_curve(plan: Plan, advance: Callable[[float], None]) -> tuple[Averages, d
     shared = plan.shared_thresholds
     thresholds, width = (shared.values, len(shared.values)) if shared else (None, 1)
     varying = [axis for axis in plan.having("curve", "threshold") if axis is not shared]
-    averages = Averages.invalid((count, width))
+    # In memory as in the result, so that copying them there need not transpose them.
+    order: Any = "F" if shared and shared.dim == next(iter(plan.sizes)) else "C"
+    # A curve that no model below claims stays invalid.
+    averages = Averages._make(
+        [np.zeros((count, width), float, order) for _ in Averages._fields[:-1]]
+        + [np.full((count, width), Status.INVALID, np.int8, order)]
+    )
     weights = {name: np.zeros(count) for name in WEIGHTS}
-    each = plan.size / (count * width)
     for model, members in _structures(plan, index, count):
+
+        def keep(rows: slice, columns: slice, found: Averages, members: Any = members) -> None:
+            curves = rows if len(members) == count else members[rows]
+            for result, values in zip(averages, found, strict=True):
+                result[curves, columns] = values
+            advance(found.status.size * plan.size / (count * width))
+
         rows = {axis.name: axis.values[index[axis.dim][members]] for axis in varying}
         batch = batch_for(*plan.shapes_of(model), set(rows), len(members), width if shared else 0)
-        found = run(model, rows, thresholds, batch, lambda done: advance(done * each))
-        for result, values in zip(averages, found, strict=True):
-            result[members] = values
+        run(model, rows, thresholds, batch, keep)
         for name, weight in model.costs.weights.items():
             weights[name][members] = weight
     return averages, weights

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from jax.sharding import AxisType, PartitionSpec
 
-from jaxqueue.exact.cycle import averages
+from jaxqueue.exact.cycle import Cycle, averages, cycle
 from jaxqueue.exact.descent import Descent, descend
-from jaxqueue.exact.evaluate import admit, model_averages
+from jaxqueue.exact.evaluate import admit, model_cycle
 from jaxqueue.exact.queue import Queue, widened
 from jaxqueue.exact.screening import screen_threshold
-from jaxqueue.model.metrics import Averages, Status
+from jaxqueue.model.metrics import Status
 from jaxqueue.model.model import Model
 from jaxqueue.numerics.control import entry
 
@@ -31,9 +31,9 @@ class Pass(NamedTuple):
     status: Array
 
 
-def whole(model: Model, row: Row) -> Averages:
+def whole(model: Model, row: Row) -> Cycle:
     """A row that has its own threshold."""
-    return model_averages(*admit(model.replace(**row)))
+    return model_cycle(*admit(model.replace(**row)))
 
 
 def one_pass(model: Model, row: Row) -> Pass:
@@ -42,28 +42,45 @@ def one_pass(model: Model, row: Row) -> Pass:
     return Pass(queue.speeds, queue.draws, descend(queue), status)
 
 
-def after_pass(shared: tuple[Model, Array], own: tuple[Row, Pass]) -> Averages:
+def after_pass(shared: tuple[Model, Array], own: tuple[Row, Pass]) -> Cycle:
     """A row at many thresholds."""
     (model, thresholds), (row, done) = shared, own
     queue = Queue.of(widened(model.replace(**row)))._replace(speeds=done.speeds, draws=done.draws)
 
-    def at(threshold: Array) -> Averages:
+    def at(threshold: Array) -> Cycle:
         status = screen_threshold(queue, threshold, done.status)
         here = entry(done.descent, queue.locate(threshold))
         wanted = jnp.equal(status, Status.OK.value)
-        return averages(queue._replace(wanted=wanted), here, threshold, status)
+        return cycle(queue._replace(wanted=wanted), here, threshold, status)
 
     return jax.vmap(at)(thresholds)
+
+
+# The axis of the rows, in each kernel's second argument and in its result. A loop over the steps
+# leaves a descent's rows second, and a threshold then finds its step's entries side by side.
+_PASS = Pass._make([0, 0, 1, 0])
+_ROW_AXES: dict[Callable, tuple] = {
+    whole: (0, 0),
+    one_pass: (0, _PASS),
+    after_pass: ((0, _PASS), 0),
+}
+
+# A program of its own. Within the others, XLA would work out the cycle again for each average.
+finish = jax.jit(averages)
 
 
 @functools.cache
 def batched(kernel: Callable[[Any, Any], Any], devices: tuple) -> Callable[[Any, Any], Any]:
     """`kernel` over the rows of its second argument, which are shared out among the devices."""
-    mapped = jax.vmap(kernel, (None, 0))
+    own, results = _ROW_AXES[kernel]
+    mapped = jax.vmap(kernel, (None, own), results)
     if len(devices) == 1:
         return jax.jit(mapped)
     mesh = jax.sharding.Mesh(np.array(devices), ("rows",), axis_types=(AxisType.Auto,))
-    rows = PartitionSpec("rows")
+
+    def split(axes: Any) -> Any:
+        return jax.tree.map(lambda axis: PartitionSpec(*[None] * axis, "rows"), axes)
+
     # Each device maps its own rows, so none waits on another inside the loop over the steps.
-    specs = {"in_specs": (PartitionSpec(), rows), "out_specs": rows}
+    specs = {"in_specs": (PartitionSpec(), split(own)), "out_specs": split(results)}
     return jax.jit(jax.shard_map(mapped, mesh=mesh, check_vma=False, **specs))  # type: ignore

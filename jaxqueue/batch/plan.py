@@ -70,14 +70,9 @@ class Plan:
 
     def shapes_of(self, base: Model) -> tuple[int, int]:
         """The phases and steps of one configuration. Raises if the axes' shapes do not fit."""
-
-        def arrays(row: dict[str, Any]) -> tuple[Any, Any]:
-            model = base.replace(**row)
-            return model.jobs.initial, model.speed.steps().speeds
-
         with jax.enable_x64(True):
             row = {axis.name: axis.values[0] for axis in self.having("curve")}
-            initial, speeds = jax.eval_shape(arrays, row)
+            initial, speeds = _sized_arrays.eval_shape(base, row)
         return initial.size, speeds.size
 
     @property
@@ -136,6 +131,13 @@ class Plan:
             name = f"{axis.name}_values" if inner and axis.dim == axis.name else axis.name
             coords[name] = ([axis.dim, *inner], values)
         return xr.Dataset(coords=coords)
+
+
+@jax.jit
+def _sized_arrays(model: Model, row: dict[str, Any]) -> tuple[Any, Any]:
+    """Never run. It is under jit so that its shapes are worked out only once."""
+    model = model.replace(**row)
+    return model.jobs.initial, model.speed.steps().speeds
 
 
 def require_size(lengths: Mapping[str, int]) -> None:

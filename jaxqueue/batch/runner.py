@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxqueue.batch import kernels
 from jaxqueue.batch.devices import cpu_cores
+from jaxqueue.exact.cycle import Cycle
 from jaxqueue.model.metrics import Averages
 from jaxqueue.model.model import Model
 
@@ -17,6 +18,8 @@ _CPU_ROWS, _CPU_BYTES = 512, 2**26
 _GPU_ROWS, _GPU_SHARE = 2**16, 1 / 8
 _THRESHOLDS = 16
 _MANY_THRESHOLDS = 1024
+
+Keep = Callable[[slice, slice, Averages], None]
 
 
 class Batch(NamedTuple):
@@ -55,15 +58,18 @@ def run(
     rows: dict[str, np.ndarray],
     thresholds: np.ndarray | None,
     batch: Batch,
-    advance: Callable[[int], None],
-) -> Averages:
-    """Averages by row and by threshold. A batch that runs out of memory is tried at half size."""
+    keep: Keep,
+) -> None:
+    """Hand `keep` the averages of every row and threshold, a block at a time.
+
+    A batch that runs out of memory is tried again at half the size.
+    """
     try:
-        return _run(model, rows, thresholds, batch, advance)
+        return _run(model, rows, thresholds, batch, keep)
     except jax.errors.JaxRuntimeError as error:
         if "RESOURCE_EXHAUSTED" not in str(error) or batch == Batch(1, 1):
             raise
-    return run(model, rows, thresholds, batch.halved(), advance)
+    return run(model, rows, thresholds, batch.halved(), keep)
 
 
 def _run(
@@ -71,39 +77,35 @@ def _run(
     rows: dict[str, np.ndarray],
     thresholds: np.ndarray | None,
     batch: Batch,
-    advance: Callable[[int], None],
-) -> Averages:
+    keep: Keep,
+) -> None:
     devices = tuple(jax.local_devices())
     # vmap needs one array to count the rows by. This one changes nothing that the kernels read.
     rows = rows or {"holding": np.zeros(1)}
     count, size = len(next(iter(rows.values()))), batch.rows * len(devices)
-    shape = (count, 1 if thresholds is None else len(thresholds))
-    results = Averages.invalid(shape)
+    width = 1 if thresholds is None else len(thresholds)
     with jax.enable_x64(True):
         shared = jax.device_put(model)
 
-    def keep(found: Averages, first_row: int, first_threshold: int) -> None:
-        for result, values in zip(results, jax.device_get(found), strict=True):
-            values = values.reshape(size, -1)
-            slot = result[first_row:, first_threshold:][: len(values), : values.shape[1]]
-            slot[...] = values[: len(slot), : slot.shape[1]]
-        advance(slot.size)
+    def hand_over(cycles: Cycle, row: int, column: int) -> None:
+        blocks = (values.reshape(size, -1) for values in jax.device_get(kernels.finish(cycles)))
+        found = Averages._make(block[: count - row, : width - column] for block in blocks)
+        keep(slice(row, row + size), slice(column, column + found.status.shape[1]), found)
 
     def work(first: int) -> None:
         row = {name: _window(values, first, size) for name, values in rows.items()}
         # The setting belongs to the thread.
         with jax.enable_x64(True):
             if thresholds is None:
-                keep(kernels.batched(kernels.whole, devices)(shared, row), first, 0)
+                hand_over(kernels.batched(kernels.whole, devices)(shared, row), first, 0)
                 return
             done = kernels.batched(kernels.one_pass, devices)(shared, row)
-            for start in range(0, len(thresholds), batch.thresholds):
+            for start in range(0, width, batch.thresholds):
                 some = _window(thresholds, start, batch.thresholds)
                 found = kernels.batched(kernels.after_pass, devices)((shared, some), (row, done))
-                keep(found, first, start)
+                hand_over(found, first, start)
 
     _in_threads(work, range(0, count, size), _threads(devices))
-    return results
 
 
 def _window(values: np.ndarray, first: int, size: int) -> np.ndarray:
@@ -113,9 +115,7 @@ def _window(values: np.ndarray, first: int, size: int) -> np.ndarray:
 
 def _threads(devices: tuple) -> int:
     """A batch keeps one CPU core busy. On a GPU, a second thread hides the transfers."""
-    if devices[0].platform != "cpu":
-        return 2
-    return max(1, cpu_cores() // len(devices))
+    return 2 if devices[0].platform != "cpu" else max(1, cpu_cores() // len(devices))
 
 
 def _in_threads(work: Callable[[int], None], items: range, threads: int) -> None:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxqueue.exact.descent import Descent, at_level
@@ -20,6 +21,16 @@ class Sleep(NamedTuple):
     overshoot: Array  # u(L): the phase in which the waking job passes the threshold
 
 
+class Cycle(NamedTuple):
+    """What one inactive period and one active period accrue, on average."""
+
+    active: Scaled  # time, area and energy
+    inactive_time: Array
+    inactive_area: Array
+    arrival_rate: Array
+    status: Array
+
+
 def sleep(queue: Queue, threshold: Array) -> Sleep:
     initial = queue.jobs.initial
     renewals = renewal_blocks(queue.jobs.renewal_series(), threshold, queue.wanted)
@@ -29,21 +40,25 @@ def sleep(queue: Queue, threshold: Array) -> Sleep:
     return Sleep((1 + count) / queue.rate, level * threshold * threshold / queue.rate, overshoot)
 
 
-def averages(queue: Queue, descent: Descent, threshold: Array, status: Array) -> Averages:
-    """Amounts for one cycle over the cycle's length."""
+def cycle(queue: Queue, descent: Descent, threshold: Array, status: Array) -> Cycle:
     asleep = sleep(queue, threshold)
     h, below = at_level(queue, descent, threshold)
     active = below.plus(Scaled(product(h.value, asleep.overshoot[:, None])[:, 0], h.exponent))
-    time, area, energy = active.value
-    per_cycle = 1 / (time + Scaled.of(asleep.length).at(active.exponent))
-    wake_rate = Scaled(per_cycle, -active.exponent).plain()
+    return Cycle(active, asleep.length, asleep.area, queue.rate, status)
+
+
+def averages(cycle: Cycle) -> Averages:
+    """Amounts for one cycle over the cycle's length. It takes a whole batch as it is."""
+    (time, area, energy), exponent = jnp.unstack(cycle.active.value, axis=-1), cycle.active.exponent
+    per_cycle = 1 / (time + Scaled.of(cycle.inactive_time).at(exponent))
+    wake_rate = Scaled(per_cycle, -exponent).plain()
     return Averages(
-        mean_workload=area * per_cycle + asleep.area * wake_rate,
+        mean_workload=area * per_cycle + cycle.inactive_area * wake_rate,
         mean_draw=energy * per_cycle,
-        mean_active_period=Scaled(time, active.exponent).plain(),
-        mean_inactive_period=asleep.length,
-        p_empty=wake_rate / queue.rate,  # (3.5)
+        mean_active_period=Scaled(time, exponent).plain(),
+        mean_inactive_period=cycle.inactive_time,
+        p_empty=wake_rate / cycle.arrival_rate,  # (3.5)
         p_active=time * per_cycle,
         wake_rate=wake_rate,
-        status=status,
+        status=cycle.status,
     )

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxqueue.exact.queue import Queue, Step
 from jaxqueue.numerics.algebra import product, spread
 from jaxqueue.numerics.blocks import Blocks
-from jaxqueue.numerics.control import appended, choose, entry
+from jaxqueue.numerics.control import choose, entry
 from jaxqueue.numerics.scaled import Scaled, exponent_of, power_of_two
 
 # Of the three weights, only the area's changes along a step.
@@ -55,10 +55,11 @@ def descend(queue: Queue) -> Descent:
     def up(total: Scaled, integral: Scaled) -> tuple[Scaled, Scaled]:
         return total.plus(integral), total
 
-    top = _top(queue, queue.starts[-1])
-    above, integrals = lax.scan(down, top, queue.finite_steps, reverse=True)[1]
-    total, below = lax.scan(up, _nothing(), integrals)
-    return appended(Descent(above, below), Descent(top, total))
+    # The top step takes part with no width, which gives it an entry.
+    last = queue.starts[-1]
+    steps = queue.step(queue.starts, jnp.append(queue.starts[1:], last), slice(None))
+    above, integrals = lax.scan(down, _top(queue, last), steps, reverse=True)[1]
+    return Descent(above, lax.scan(up, _nothing(), integrals)[1])
 
 
 def at_level(queue: Queue, descent: Descent, x: Array) -> tuple[Scaled, Scaled]:

@@ -4,11 +4,11 @@ import jax
 from jax import Array, lax
 
 from jaxqueue.errors import ModelError
-from jaxqueue.exact.cycle import averages
+from jaxqueue.exact.cycle import Cycle, averages, cycle
 from jaxqueue.exact.descent import descend_to
 from jaxqueue.exact.queue import Queue, standardised, widened
 from jaxqueue.exact.screening import screen
-from jaxqueue.model.metrics import Averages, Metrics, Status, priced
+from jaxqueue.model.metrics import Metrics, Status, priced
 from jaxqueue.model.model import Model, checked
 from jaxqueue.numerics.control import differentiate_if
 from jaxqueue.numerics.precision import in_float64, is_traced
@@ -42,16 +42,16 @@ def admitted_queue(model: Model, order: int = 1) -> tuple[Queue, Array]:
     return Queue.of(model, status == Status.OK.value, order), 1.0 * model.wake_threshold
 
 
-def model_averages(model: Model, status: Array) -> Averages:
+def model_cycle(model: Model, status: Array) -> Cycle:
     queue, threshold = Queue.of(model, status == Status.OK.value), 1.0 * model.wake_threshold
-    return averages(queue, descend_to(queue, threshold), threshold, status)
+    return cycle(queue, descend_to(queue, threshold), threshold, status)
 
 
 @in_float64
 @jax.jit
 def _metrics(model: Model) -> Metrics:
     model, status = admit(model)
-    return priced(model_averages(model, status), model.costs.weights)
+    return priced(averages(model_cycle(model, status)), model.costs.weights)
 
 
 def explain(model: Model, status: Status) -> str:

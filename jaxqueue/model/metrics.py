@@ -48,12 +48,6 @@ class Averages(NamedTuple):
     wake_rate: Real
     status: Real
 
-    @classmethod
-    def invalid(cls, shape: tuple[int, ...]) -> "Averages":
-        """Arrays to fill in."""
-        numbers = [np.full(shape, np.nan) for _ in cls._fields[:-1]]
-        return cls._make([*numbers, np.full(shape, Status.INVALID, np.int8)])
-
 
 def priced(averages: Averages, weights: Mapping[str, Real]) -> Metrics:
     """The metrics under these cost weights, (5.1) and (5.3), blanked where the status is bad."""
@@ -65,6 +59,8 @@ def priced(averages: Averages, weights: Mapping[str, Real]) -> Metrics:
     values["cost"] = weights["holding"] * averages.mean_workload + values["mean_power"]
     overflowed = (status == Status.OK.value) & ~xp.isfinite(values["cost"])
     status = xp.where(overflowed, np.int8(Status.OUT_OF_RANGE), status)
+    if xp is np and np.all(status == Status.OK.value):
+        return Metrics(**values, status=status)
     diverged = xp.where(status == Status.UNSTABLE.value, np.inf, np.nan)
     blanked = {
         name: xp.where(status == Status.OK.value, value, diverged if name in _DIVERGING else np.nan)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxqueue.errors import ModelError
-from jaxqueue.exact.cycle import averages
+from jaxqueue.exact.cycle import averages, cycle
 from jaxqueue.exact.descent import at_level, descend
 from jaxqueue.exact.evaluate import admit, evaluate, explain
 from jaxqueue.exact.queue import Queue, standardised
@@ -116,8 +116,8 @@ def _prices(model: Model, x: Array) -> tuple[Metrics, Array]:
     model, status = admit(model)
     queue, weights = Queue.of(model, status == Status.OK.value), model.costs.weights
     descent, threshold = descend(queue), model.wake_threshold
-    found = averages(queue, entry(descent, queue.locate(threshold)), threshold, status)
-    metrics = priced(found, weights)
+    found = cycle(queue, entry(descent, queue.locate(threshold)), threshold, status)
+    metrics = priced(averages(found), weights)
     accrual = jnp.stack([-metrics.cost, weights["holding"], weights["active"]])
 
     def price(x: Array) -> Array:

@@ -1,0 +1,54 @@
+"""Generated traces of one and ten million rows, through `fit` and `recommend`."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import jaxqueue as jq
+from benchmarks.timing import in_new_process, peak_gb, timed
+
+POWER = Path(__file__).parents[1] / "examples" / "power.csv"
+
+
+def run():
+    with tempfile.TemporaryDirectory() as folder:
+        path, found = Path(folder, "trace.csv"), {}
+        for name, millions in (("1e6", 1), ("1e7", 10)):
+            mean = in_new_process(_write, path, millions)
+            found[name] = in_new_process(_measured, path, mean)
+    return found | {"time_ratio": found["1e7"]["seconds"] / found["1e6"]["seconds"]}
+
+
+def _write(path, millions):
+    rng, clock, means = np.random.default_rng(0), np.datetime64("2024-01-01", "us"), []
+    with path.open("w") as stream:
+        stream.write("timestamp,tokens\n")
+        for _ in range(millions):
+            times = clock + np.cumsum(rng.exponential(250_000, 10**6)).astype("m8[us]")
+            sizes, clock = np.ceil(rng.lognormal(5.2, 0.7, 10**6)).astype(int), times[-1]
+            stream.writelines(map("{},{}\n".format, times.astype(str), sizes))
+            means.append(sizes.mean())
+    return np.mean(means)
+
+
+def _measured(path, mean):
+    table = jq.read_power_table(POWER).table
+
+    def recommend(times, sizes):
+        return jq.recommend(times, sizes, table, target=2, idle_power=50, wake_energy=20, phases=6)
+
+    reading, trace = timed(lambda: jq.read_trace(path))
+    compiling = timed(lambda: recommend(trace.times[:2000], trace.sizes[:2000]))[0]
+    fitting = timed(lambda: jq.PhaseType.fit(trace.sizes))[0]
+    recommending, found = timed(lambda: recommend(trace.times, trace.sizes))
+    return {
+        "rows": trace.count,
+        "read_seconds": reading,
+        "fit_seconds": fitting,
+        "recommend_seconds": recommending,
+        "seconds": reading + recommending,
+        "compile_seconds": compiling,
+        "peak_gb": peak_gb(),
+        "answers_agree": bool(abs(trace.mean / mean - 1) < 1e-12 and found.meets_target),
+    }
