@@ -24,7 +24,7 @@ def run(count: int = 100_000, phases: int = 8) -> dict[str, Any]:
 
     def quality(jobs: jq.PhaseType) -> dict[str, float]:
         return {
-            "log_likelihood_gap": float(truth - mean_log_likelihood(jobs, sizes)),
+            "log_likelihood_gap": float(truth - mean_log_likelihood(jobs.pdf, sizes)),
             "mean_error": float(jobs.mean / np.mean(sizes) - 1),
             "second_moment_error": float(jobs.moment(2) / np.mean(sizes**2) - 1),
         }

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy.linalg import expm
 
-_LANES = 32
+_LANES = 4
 
 
 def prepared(model, points):

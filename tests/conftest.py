@@ -1,4 +1,6 @@
 import os
+import sys
+import warnings
 from pathlib import Path
 
 import hypothesis
@@ -20,3 +22,20 @@ def x64():
     """For tests that use jit, vmap or grad themselves. The others run with JAX's default."""
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys, tmp_path):
+    """Runs the command line in this process and an empty folder: (exit code, stdout, stderr)."""
+    from jaxqueue.cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["jaxqueue", *map(str, arguments)])
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as stopped:
+            warnings.simplefilter("default", UserWarning)
+            main()
+        return stopped.value.code, *capsys.readouterr()
+
+    return run

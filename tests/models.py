@@ -1,8 +1,11 @@
 """Models that several test files use."""
 
 import json
+from dataclasses import dataclass
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxqueue as jq
@@ -44,3 +47,18 @@ def random_model(seed, phases=3, edges=None):
     steps = jq.Steps(np.cumsum(rng.uniform(0.1, 2, edges)), speeds)
     costs = jq.Costs(*rng.uniform(0.1, 2, 3), rng.uniform(0, 30), exponent=rng.uniform(1.5, 3))
     return jq.Model(rate, jq.PhaseType(initial, generator), steps, rng.uniform(0, 8), costs)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Ramp:
+    """A user's own curve."""
+
+    low: float
+    high: float
+
+    def steps(self):
+        return jq.Steps(np.arange(1.0, 5.0), jnp.linspace(self.low, self.high, 5))
+
+    def by_hand(self):
+        return jq.Steps([1, 2, 3, 4], np.linspace(self.low, self.high, 5))

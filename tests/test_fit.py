@@ -46,7 +46,7 @@ def test_lognormal_likelihood_with_eight_phases():
     grid = np.geomspace(sizes.min(), sizes.max(), 4000)
     reached = np.interp(sizes, grid, np.log(density(jobs, grid))).mean()
     assert scipy.stats.lognorm(1).logpdf(sizes).mean() - reached < 0.002
-    assert mean_log_likelihood(jobs, np.r_[sizes, 0, 0]) == pytest.approx(reached, abs=1e-5)
+    assert mean_log_likelihood(jobs.pdf, np.r_[sizes, 0, 0]) == pytest.approx(reached, abs=1e-5)
 
 
 @pytest.mark.parametrize("kind", SAMPLES)

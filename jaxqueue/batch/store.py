@@ -5,6 +5,8 @@ import json
 import os
 import shutil
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -31,6 +33,20 @@ def attributes(plan: Plan) -> dict[str, Any]:
         "model": json.dumps(describe(plan.model)),
         "status_codes": json.dumps({status.name.lower(): status.value for status in Status}),
     }
+
+
+@contextmanager
+def disk_errors(out: str | os.PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        # A lost connection to a cluster is an OSError too, but has no number.
+        if error.errno is None or isinstance(error, ConnectionError):
+            raise
+        raise ModelError(
+            f"Cannot write {out}: {error.strerror}. Any finished chunks are intact. Put that "
+            "right and run the same sweep again to resume."
+        ) from None
 
 
 @dataclass(frozen=True)

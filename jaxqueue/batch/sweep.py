@@ -11,7 +11,7 @@ import xarray as xr
 from jaxqueue.batch.chunk import compute
 from jaxqueue.batch.cluster import on_cluster
 from jaxqueue.batch.plan import Plan, Region, region_size, regions
-from jaxqueue.batch.store import Store, attributes
+from jaxqueue.batch.store import Store, attributes, disk_errors
 from jaxqueue.errors import ModelError
 from jaxqueue.model.model import Model
 from jaxqueue.progress import progress
@@ -47,10 +47,11 @@ def sweep(
     """
     plan = Plan.of(model, grid, points, metrics)
     if out is not None:
-        store = Store.for_plan(out, plan)
-        for _ in _fill(plan, store.missing(), store, client):
-            pass
-        return store.finish()
+        with disk_errors(out):
+            store = Store.for_plan(out, plan)
+            for _ in _fill(plan, store.missing(), store, client):
+                pass
+            return store.finish()
     _require_memory(plan)
     arrays = {n: np.empty(plan.shape, np.int8 if n == "status" else float) for n in plan.variables}
     for region, values in _fill(plan, list(regions(plan.shape, plan.chunk_shape())), None, client):

@@ -42,7 +42,7 @@ def command(
     fit = {
         "mean": jobs.mean,
         "scv": jobs.scv,
-        "log_likelihood": mean_log_likelihood(jobs, trace.sizes),
+        "log_likelihood": mean_log_likelihood(jobs.pdf, trace.sizes),
     }
     if as_json:
         print_json(facts | {"fit": {"initial": jobs.initial, "generator": jobs.generator, **fit}})

@@ -49,6 +49,6 @@ def main() -> None:
     warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
     try:
         app(prog_name="jaxqueue")
-    except (ModelError, MissingExtra) as error:
+    except (ModelError, MissingExtra, OSError) as error:
         note(f"Error: {error}")
         sys.exit(2)

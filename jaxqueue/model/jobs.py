@@ -1,6 +1,5 @@
 """The distribution of job sizes."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqueue.errors import ModelError
-from jaxqueue.model.value import Rule, Value, enforce, non_negative, numbers, positive, whole_number
+from jaxqueue.model.samples import fit_jobs
+from jaxqueue.model.shapes import erlang_shape, shape_with_scv
+from jaxqueue.model.value import (
+    Rule,
+    Value,
+    enforce,
+    non_negative,
+    numbers,
+    positive,
+    probability,
+    whole_number,
+)
 from jaxqueue.numerics.blocks import REACH, blocks, doublings
 from jaxqueue.numerics.chain import Chain
 from jaxqueue.numerics.control import map_entries
@@ -70,7 +80,8 @@ class PhaseType(Value):
         """The sum of `phases` equal exponential stages."""
         phases, mean = whole_number("phases", phases, 1, MAX_PHASES), numbers("mean", mean)
         enforce(positive("mean", mean))
-        return cls(np.eye(phases)[0], _stages(phases) * (phases / mean))
+        initial, generator = erlang_shape(phases)
+        return cls(initial, generator / mean)
 
     @classmethod
     def hyperexponential(cls, probabilities: Real, means: Real) -> "PhaseType":
@@ -96,8 +107,7 @@ class PhaseType(Value):
                 f"probabilities must have one entry fewer than rates, which has {len(rates)}, "
                 f"but has {len(onward)}."
             )
-        in_range = Rule("probabilities", onward, (onward >= 0) & (onward <= 1), "from 0 to 1")
-        enforce(positive("rates", rates), in_range)
+        enforce(positive("rates", rates), probability("probabilities", onward))
         xp = namespace(rates, onward)
         return cls(np.eye(len(rates))[0], xp.diag(rates[:-1] * onward, 1) - xp.diag(rates))
 
@@ -113,15 +123,8 @@ class PhaseType(Value):
         mean, scv = numbers("mean", mean), numbers("scv", scv)
         enough = Rule("scv", scv, scv * MAX_PHASES >= 1, f"at least 1/{MAX_PHASES}")
         enforce(positive("mean", mean), positive("scv", scv), enough)
-        if scv > 1:
-            rare = 1 / ((scv + 1) * (1 + math.sqrt((scv - 1) / (scv + 1))))
-            chances = np.array([1 - rare, rare])
-            return cls.hyperexponential(chances, mean / (2 * chances))
-        k = math.ceil(1 / scv - 1e-12)
-        if abs(k * scv - 1) < 1e-12:
-            return cls.erlang(k, mean)
-        skip = (k * scv - math.sqrt(k * (1 - (k - 1) * scv))) / (1 + scv)
-        return cls(np.pad([1 - skip, skip], (0, k - 2)), _stages(k) * ((k - skip) / mean))
+        initial, generator = shape_with_scv(scv)
+        return cls(initial, generator / mean)
 
     @classmethod
     def fit(cls, samples: Any, phases: int | None = None) -> "PhaseType":
@@ -136,9 +139,8 @@ class PhaseType(Value):
             phases: exactly how many. By default as few as fit well, and at most 30 unless the
                 sizes vary so little that their moments need more.
         """
-        from jaxqueue.model.samples import fit_jobs  # It builds on this class.
-
-        return fit_jobs(samples, phases)
+        phases = None if phases is None else whole_number("phases", phases, 1, MAX_PHASES)
+        return cls(*fit_jobs(samples, phases))
 
     @property
     def mean(self) -> Real:
@@ -188,10 +190,6 @@ def _density_and_cdf(jobs: PhaseType, x: jax.Array) -> tuple[jax.Array, jax.Arra
         return jnp.where(x < 0, 0.0, density), jnp.minimum(width * step.q.plain() @ chain.exits, 1)
 
     return map_entries(at, x, len(chain.initial))
-
-
-def _stages(count: int) -> np.ndarray:
-    return np.eye(count, k=1) - np.eye(count)
 
 
 def _limit_phases(field: str, values: Any) -> None:

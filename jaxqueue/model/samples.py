@@ -2,25 +2,24 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxqueue.errors import ModelError
-from jaxqueue.model.jobs import MAX_PHASES, PhaseType
-from jaxqueue.model.value import enforce, non_negative, numbers, whole_number
+from jaxqueue.model.shapes import Shape, fewest_phases, mixture_shape, shape_with_scv, with_phases
+from jaxqueue.model.value import enforce, non_negative, numbers
 from jaxqueue.numerics.fitting import fit_mixture, log_bins
-from jaxqueue.numerics.mixture import Mixture
 from jaxqueue.numerics.precision import is_traced
 
 # An Erlang this long is within 1% of the second moment even of equal sizes.
 _ENOUGH_FOR_ANY = 104
 
 
-def fit_jobs(samples: Any, phases: int | None) -> PhaseType:
-    """See `PhaseType.fit`."""
+def fit_jobs(samples: Any, phases: int | None) -> Shape:
+    """τ and T for `PhaseType.fit`."""
     sizes = _checked(samples)
-    phases = None if phases is None else whole_number("phases", phases, 1, MAX_PHASES)
     # Through the largest size, so that no sum or square overflows in any unit.
     mean = float(np.mean(sizes / sizes.max()) * sizes.max())
     sizes = sizes / mean
@@ -28,21 +27,21 @@ def fit_jobs(samples: Any, phases: int | None) -> PhaseType:
     reachable = max(scv, 1 / (phases or _ENOUGH_FOR_ANY)) if phases != 1 else 1.0
     excess = (1 + reachable) / (1 + scv) - 1
     if abs(excess) > 0.01:
-        needed = 2 if scv > 1 else _fewest(max(scv, 1 / _ENOUGH_FOR_ANY))
+        needed = 2 if scv > 1 else fewest_phases(max(scv, 1 / _ENOUGH_FOR_ANY))
         warnings.warn(
             f"phases={phases} cannot keep the samples' second moment: the fit's is "
             f"{abs(excess):.1%} too {'high' if excess > 0 else 'low'} (SCV {reachable:.4g}, "
             f"not {scv:.4g}). Use at least {needed} phases, or leave the number out.",
             stacklevel=3,
         )
-    mixture = fit_mixture(sizes, _fewest(scv), phases) if reachable == scv else None
+    mixture = fit_mixture(sizes, fewest_phases(scv), phases) if reachable == scv else None
     # With no phase to spare, the two moments leave nothing to choose.
-    jobs = PhaseType.from_moments(1.0, reachable) if mixture is None else _in_parallel(mixture)
-    jobs = _with_phases(jobs, phases or len(jobs.initial))
-    return PhaseType(jobs.initial, jobs.generator / mean)
+    shape = shape_with_scv(reachable) if mixture is None else mixture_shape(mixture)
+    initial, generator = with_phases(shape, phases or len(shape[0]))
+    return initial, generator / mean
 
 
-def mean_log_likelihood(jobs: PhaseType, samples: Any) -> float:
+def mean_log_likelihood(pdf: Callable[[np.ndarray], np.ndarray], samples: Any) -> float:
     """The mean of the log density over the positive samples; a zero has no density to speak of.
 
     The density is taken at the mean of each bin 0.2% wide, which is right to about 1e-5.
@@ -53,7 +52,7 @@ def mean_log_likelihood(jobs: PhaseType, samples: Any) -> float:
     span = math.log(sizes.max()) - math.log(sizes.min())
     bins = log_bins(sizes, 1 + math.ceil(span / 0.002))
     with np.errstate(divide="ignore"):
-        return float(bins.shares @ np.log(jobs.pdf(bins.means)))
+        return float(bins.shares @ np.log(pdf(bins.means)))
 
 
 def _checked(samples: Any) -> np.ndarray:
@@ -67,27 +66,3 @@ def _checked(samples: Any) -> np.ndarray:
         found = "all are zero" if len(sizes) else "is empty"
         raise ModelError(f"samples must have at least one positive size, but {found}.")
     return sizes
-
-
-def _fewest(scv: float) -> int:
-    """The stages that an Erlang needs to vary this little."""
-    return math.ceil(1 / scv - 1e-12)
-
-
-def _in_parallel(mixture: Mixture) -> PhaseType:
-    stages = mixture.stages.astype(int)
-    rates, ends = np.repeat(stages / mixture.means, stages), np.cumsum(stages)
-    initial, onward = np.zeros(ends[-1]), rates.copy()
-    initial[ends - stages] = mixture.weights / mixture.weights.sum()
-    onward[ends - 1] = 0
-    return PhaseType(initial, np.diag(onward[:-1], 1) - np.diag(rates))
-
-
-def _with_phases(jobs: PhaseType, phases: int) -> PhaseType:
-    """The same distribution, with copies of the first phase, which no other phase leads to."""
-    copies = phases - len(jobs.initial) + 1
-    source = np.concatenate([np.zeros(copies, int), np.arange(1, len(jobs.initial))])
-    initial, generator = jobs.initial[source], jobs.generator[np.ix_(source, source)]
-    initial[:copies] /= copies
-    generator[:copies, :copies] *= np.eye(copies)
-    return PhaseType(initial, generator)

@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+
+import jaxqueue as jq
+from benchmarks import printed
+from tests.models import PAPER, random_model
+
+
+def test_the_best_policy_on_four_speeds():
+    found = jq.optimal_policy(PAPER, speeds=[4, 1, 2, 3])
+    assert found.converged
+    assert printed.metrics(found.model)["cost"] == pytest.approx(5.5238869957, abs=1e-8)
+    assert found.model.speed.edges == pytest.approx([4.804984, 12.249119, 33.738862], rel=1e-6)
+    assert found.model.wake_threshold == pytest.approx(3.019372, abs=1e-6)
+
+
+def test_the_best_policy_on_a_range():
+    found = jq.optimal_policy(PAPER, speed_range=(1, 10))
+    assert found.converged
+    assert found.metrics.cost == pytest.approx(5.4420913, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_no_random_policy_beats_it(seed):
+    model, rng = random_model(seed, phases=2, edges=3), np.random.default_rng(seed)
+    speeds = model.arrival_rate * model.jobs.mean * np.array([0.5, 1, 1.6, 3])
+    # Power that rises by random amounts is seldom convex.
+    table = jq.PowerTable(speeds, np.cumsum(rng.uniform(0.2, 3, 4)) ** 2)
+    model = model.replace(speeds=speeds, active=table if seed % 2 else 1.0)
+    found = jq.optimal_policy(model, speeds)
+    used = found.model.speed
+    near = np.append(used.edges, used.edges.max(initial=0) + np.arange(1, 4))[:3]
+    rivals = {
+        "edges": np.sort(
+            np.vstack([rng.exponential(5, (1000, 3)), near * rng.normal(1, 0.01, (1000, 3))])
+        ),
+        "speeds": np.vstack(
+            [rng.choice(speeds, (1000, 4)), [np.pad(used.speeds, (0, 4), "edge")[:4]] * 1000]
+        ),
+        "wake_threshold": found.model.wake_threshold * rng.uniform(0.9, 1.1, 2000)
+        + rng.exponential(0.02, 2000),
+    }
+    least = float(jq.sweep(model, points=rivals).cost.min())
+    assert found.converged
+    assert found.metrics.cost * (1 - 1e-12) <= least < found.metrics.cost * 1.01
+
+
+def test_the_frontier_falls_and_is_convex():
+    found = jq.frontier(PAPER, speeds=[1, 2, 3, 4])
+    slopes = np.diff(found.mean_power) / np.diff(found.mean_workload)
+    # Each point is best for its own holding cost, so that cost lies between the slopes beside it.
+    assert (-found.holding.values[:-1] <= slopes).all()
+    assert (slopes <= -found.holding.values[1:]).all()
+    assert found.mean_workload[0] == pytest.approx(1.5, rel=1e-3)  # M/G/1 at speed 4
+    point = found.isel(holding=15)
+    steps = jq.Steps(point.edges.dropna("edge").values, point.speeds.dropna("step").values)
+    policy = PAPER.replace(speed=steps, wake_threshold=float(point.wake_threshold))
+    assert printed.metrics(policy)["mean_power"] == pytest.approx(float(point.mean_power), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({}, "either speeds"),
+        ({"speeds": [1, 2]}, "Allow a speed above 2"),
+        ({"speeds": [0, 3]}, "must be positive"),
+        ({"speed_range": (5, 1)}, "low below high"),
+    ],
+)
+def test_bad_input(arguments, message):
+    with pytest.raises(jq.ModelError, match=message):
+        jq.optimal_policy(PAPER, **arguments)
