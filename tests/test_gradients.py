@@ -32,21 +32,28 @@ def test_reverse_mode_in_every_parameter(seed):
         assert np.sum(found * direction) == pytest.approx(slope(model, name, direction), rel=1e-7)
 
 
-def test_a_threshold_exactly_on_an_edge():
-    model = MODEL.replace(wake_threshold=MODEL.speed.edges[1])
+def one_sided(model, name, direction, h=2e-4):
+    """For where the second derivative jumps."""
+    start = parameters(model)[name]
+    at = [printed.metrics(model.replace(**{name: start + k * h * direction})) for k in range(4)]
+    return np.dot([-11, 18, -9, 2], [found["cost"] for found in at]) / (6 * h)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_threshold_exactly_on_an_edge(side):
+    model, edge = MODEL.replace(wake_threshold=MODEL.speed.edges[1]), side * np.eye(3)[1]
     found = gradient(model)
-    # The second derivative jumps at an edge, so the steps are short.
-    assert found.wake_threshold == pytest.approx(slope(model, "wake_threshold", h=1e-6), abs=1e-7)
-    assert found.speed.edges[1] == pytest.approx(
-        slope(model, "edges", np.eye(3)[1], 1e-6), abs=1e-7
+    assert side * found.wake_threshold == pytest.approx(
+        one_sided(model, "wake_threshold", side), rel=1e-7
     )
+    assert edge @ found.speed.edges == pytest.approx(one_sided(model, "edges", edge), rel=1e-7)
 
 
 def test_threshold_zero():
-    found = gradient(MODEL.replace(wake_threshold=0.0))
+    model = MODEL.replace(wake_threshold=0.0)
+    found = gradient(model)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found))
-    at = [printed.metrics(MODEL.replace(wake_threshold=k * 1e-4))["cost"] for k in range(4)]
-    assert found.wake_threshold == pytest.approx(np.dot([-11, 18, -9, 2], at) / 6e-4, rel=1e-7)
+    assert found.wake_threshold == pytest.approx(one_sided(model, "wake_threshold", 1), rel=1e-7)
 
 
 def test_forward_mode_on_the_papers_curve():

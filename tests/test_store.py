@@ -75,7 +75,9 @@ def test_killed_at_several_moments_it_resumes_to_the_same_store(tmp_path):
         assert now.items() >= finished.items()
         rows = {str(row) for row in np.flatnonzero(done[:, 0])}
         finished = {
-            f: now[f] for f in now if f.parts[0] in partial.data_vars and f.parent.name in rows
+            f: now[f]
+            for f in now
+            if f.parts[0] in partial and f.parent.name in rows and f.name == "0"
         }
     xr.testing.assert_identical(sweep(path), expected)
     assert files(path).items() >= finished.items()

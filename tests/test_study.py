@@ -98,7 +98,7 @@ def test_points_as_a_spreadsheet_saves_them(tmp_path):
     ("text", "message"),
     [
         ("alhpa\n1\n", "Did you mean 'alpha'"),
-        ("1,2\n3,4\n", "no header"),
+        ("1;2\n3;4\n", "no header"),
         ("cost\n1\n", "no column"),
     ],
 )

@@ -10,13 +10,13 @@ from jax import Array
 
 from jaxqueue.errors import ModelError
 from jaxqueue.exact import transform_series
-from jaxqueue.exact.evaluate import admitted_queue, evaluate, solvable
+from jaxqueue.exact.evaluate import evaluate, queue_of, solvable, solver
 from jaxqueue.exact.transform import transform
 from jaxqueue.exact.workload import ascent_of
 from jaxqueue.model.model import Model
 from jaxqueue.model.value import Rule, enforce, numbers, whole_number
 from jaxqueue.numerics.control import map_entries
-from jaxqueue.numerics.precision import Real, at_entries, in_float64, is_traced
+from jaxqueue.numerics.precision import Real, at_entries, is_traced
 from jaxqueue.numerics.scaled import Scaled
 
 MAX_ORDER = 30
@@ -41,7 +41,7 @@ class ActivePeriod:
         n = whole_number("The order n", n, 0, MAX_ORDER)
         if n < 2:
             return evaluate(self._model).mean_active_period ** n
-        moment = _moment(self._model, n)
+        moment = _moment(self._model, order=n)
         if is_traced(moment) or np.isfinite(moment):
             return moment
         if n * np.log(self.moment(1)) > np.log(np.finfo(float).max):
@@ -51,7 +51,7 @@ class ActivePeriod:
     @property
     def time_in_step(self) -> Real:
         """The mean time that an active period spends at each speed: the m_{1,k} of (5.2)."""
-        return _time_in_step(self._model, self._steps)
+        return _time_in_step(self._model, steps=self._steps)
 
     def __repr__(self) -> str:
         return "ActivePeriod(lst, moment, time_in_step)"
@@ -71,10 +71,9 @@ def active_period(model: Model) -> ActivePeriod:
         return ActivePeriod(padded, len(model.speed.steps().speeds))
 
 
-@in_float64
-@jax.jit
-def _transforms(model: Model, s: Array) -> Array:
-    queue, threshold = admitted_queue(model)
+@solver
+def _transforms(model: Model, status: Array, s: Array) -> Array:
+    queue, threshold = queue_of(model, status)
 
     def at(s: Array) -> Array:
         usable = queue.wanted & (s >= 0)
@@ -86,17 +85,15 @@ def _transforms(model: Model, s: Array) -> Array:
     return map_entries(at, s, 2 * len(queue.jobs.initial))
 
 
-@in_float64
-@jax.jit(static_argnums=1)
-def _moment(model: Model, n: int) -> Array:
-    queue, threshold = admitted_queue(model)
-    return jnp.where(queue.wanted, transform_series.moment(queue, threshold, n), jnp.nan)
+@solver
+def _moment(model: Model, status: Array, order: int) -> Array:
+    queue, threshold = queue_of(model, status)
+    return jnp.where(queue.wanted, transform_series.moment(queue, threshold, order), jnp.nan)
 
 
-@in_float64
-@jax.jit(static_argnums=1)
-def _time_in_step(model: Model, steps: int) -> Array:
-    ascent = ascent_of(model)
+@solver
+def _time_in_step(model: Model, status: Array, steps: int) -> Array:
+    ascent = ascent_of(model, status)
     times = Scaled(ascent.masses.value[:, 0] / ascent.queue.rate, ascent.masses.exponent).plain()
     # The threshold cut one step in two, and padding cut the top step into slivers.
     index = jnp.arange(len(times))

@@ -1,5 +1,9 @@
 """Every metric of one model."""
 
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
 import jax
 from jax import Array, lax
 
@@ -12,6 +16,8 @@ from jaxqueue.model.metrics import Metrics, Status, priced
 from jaxqueue.model.model import Model, checked
 from jaxqueue.numerics.control import differentiate_if
 from jaxqueue.numerics.precision import in_float64, is_traced
+
+T = TypeVar("T")
 
 
 def evaluate(model: Model) -> Metrics:
@@ -30,27 +36,38 @@ def evaluate(model: Model) -> Metrics:
 
 
 def admit(model: Model) -> tuple[Model, Array]:
-    """The model in float64, with no derivative unless its status is OK, and that status."""
+    """The model in float64, and its status."""
     model = widened(model)
-    status = screen(lax.stop_gradient(model))
-    return differentiate_if(status == Status.OK.value, model), status
+    return model, screen(lax.stop_gradient(model))
 
 
-def admitted_queue(model: Model, order: int = 1) -> tuple[Queue, Array]:
+def solver(function: Callable[..., T]) -> Callable[..., T]:
+    """Compile `function(model, status, *arrays, **sizes)`, to be called without the status.
+
+    It runs in float64, and has no derivative unless the status is OK.
+    """
+
+    @jax.jit(static_argnums=0)
+    def solve(sizes: tuple, model: Model, *arrays: Array) -> T:
+        model, status = admit(model)
+        ok, bound = status == Status.OK.value, functools.partial(function, **dict(sizes))
+        return differentiate_if(bound, ok, (model, status, *arrays))
+
+    return in_float64(lambda *arguments, **sizes: solve(tuple(sizes.items()), *arguments))
+
+
+def queue_of(model: Model, status: Array, order: int = 1) -> tuple[Queue, Array]:
     """The queue, which is `wanted` if the status is OK, and the threshold."""
-    model, status = admit(model)
     return Queue.of(model, status == Status.OK.value, order), 1.0 * model.wake_threshold
 
 
 def model_cycle(model: Model, status: Array) -> Cycle:
-    queue, threshold = Queue.of(model, status == Status.OK.value), 1.0 * model.wake_threshold
+    queue, threshold = queue_of(model, status)
     return cycle(queue, descend_to(queue, threshold), threshold, status)
 
 
-@in_float64
-@jax.jit
-def _metrics(model: Model) -> Metrics:
-    model, status = admit(model)
+@solver
+def _metrics(model: Model, status: Array) -> Metrics:
     return priced(averages(model_cycle(model, status)), model.costs.weights)
 
 

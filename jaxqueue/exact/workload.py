@@ -11,10 +11,11 @@ from jax import Array, lax
 
 from jaxqueue.errors import ModelError, unknown_name
 from jaxqueue.exact.ascent import Ascent, ascend, climb, mass_above
-from jaxqueue.exact.evaluate import admitted_queue, solvable
+from jaxqueue.exact.evaluate import queue_of, solvable, solver
 from jaxqueue.exact.screening import reach
 from jaxqueue.model.model import Model
 from jaxqueue.model.value import enforce, numbers, probability, whole_number
+from jaxqueue.numerics.algebra import powers
 from jaxqueue.numerics.blocks import binomials
 from jaxqueue.numerics.chain import renewal_blocks
 from jaxqueue.numerics.control import choose, entry, map_entries
@@ -73,7 +74,9 @@ class Workload:
 
     def moment(self, n: int) -> Real:
         """E[Z**n], at a cost that is polynomial in n."""
-        moment = _moment(self._model, whole_number("The order n", n, 0, MAX_ORDER))
+        n = whole_number("The order n", n, 0, MAX_ORDER)
+        # The usual orders share one compilation.
+        moment = _moment(self._model, n, order=max(n, 4))
         if not is_traced(moment) and np.isnan(moment):
             raise ModelError(f"Moment {n} passes the float64 range on the way. Use a lower order.")
         return moment
@@ -95,13 +98,16 @@ def workload(model: Model) -> Workload:
         27.644
     """
     model = solvable(model)
-    return Workload(model, ascent_of(model))
+    return Workload(model, _ascent(model))
 
 
-@in_float64
-@jax.jit(static_argnums=1)
-def ascent_of(model: Model, order: int = 0) -> Ascent:
-    queue, threshold = admitted_queue(model, order)
+@solver
+def _ascent(model: Model, status: Array) -> Ascent:
+    return ascent_of(model, status)
+
+
+def ascent_of(model: Model, status: Array, order: int = 0) -> Ascent:
+    queue, threshold = queue_of(model, status, order)
     ascent = ascend(queue, threshold)
     total = jnp.where(queue.wanted, ascent.total.value, jnp.nan)
     return ascent._replace(total=ascent.total._replace(value=total))
@@ -174,25 +180,27 @@ def _quantiles(ascent: Ascent, p: Array) -> Array:
     return map_entries(quantile, p, len(jobs.initial))
 
 
-@in_float64
-@jax.jit(static_argnums=1)
-def _moment(model: Model, n: int) -> Array:
-    """(3.56), with x^n expanded about the start of each step and lengths in mean jobs."""
-    ascent = ascent_of(model, n)
-    queue, unit, orders = ascent.queue, lax.stop_gradient(ascent.queue.jobs.mean), range(n + 1)
-    starts, widths = queue.starts / unit, jnp.diff(queue.starts) / unit
-    finite = ascent.probabilities[:-1] * jnp.stack([widths**j for j in orders], axis=1)
+@solver
+def _moment(model: Model, status: Array, n: Array, order: int) -> Array:
+    """(3.56) for n up to `order`, with x^n expanded about the start of each step."""
+    ascent, j = ascent_of(model, status, order), jnp.arange(order + 1)
+    # Lengths are in mean jobs, so that their powers stay in range in any units.
+    queue, unit = ascent.queue, lax.stop_gradient(ascent.queue.jobs.mean)
+
+    def raised(lengths: Array, exponents: Array) -> Array:
+        return jax.vmap(powers, (0, None))(lengths, order + 1)[:, jnp.clip(exponents, 0, n)]
 
     def next_order(row: Array, j: Array) -> tuple[Array, Array]:
         top = mass_above(queue, Scaled(row, ascent.rows.exponent[-1]))
         return (j + 1) * (row @ queue.top_occupation) / unit, ascent.share(top)
 
-    top = lax.scan(next_order, ascent.rows.value[-1], jnp.arange(n + 1.0))[1]
-    shifts = jnp.stack([starts ** (n - j) for j in orders], axis=1) * binomials(n)[:, n]
+    finite = ascent.probabilities[:-1] * raised(jnp.diff(queue.starts) / unit, j)
+    top = lax.scan(next_order, ascent.rows.value[-1], j)[1]
+    shifts = raised(queue.starts / unit, n - j) * jnp.asarray(binomials(order))[:, n]
     active = jnp.sum(jnp.vstack([finite, top]) * shifts)
 
-    renewals = renewal_blocks(queue.jobs.renewal_series(n), ascent.threshold, queue.wanted)
+    renewals = renewal_blocks(queue.jobs.renewal_series(order), ascent.threshold, queue.wanted)
+    level, scale = raised(jnp.stack([ascent.threshold / unit, unit]), n)
     inactive = queue.jobs.initial @ renewals.p.plain()[:, n] * ascent.threshold
-    inactive = ascent.share(Scaled.of(inactive * (ascent.threshold / unit) ** n + (n == 0)))
-    total = active + inactive
-    return jnp.where(jnp.isfinite(total), total * unit**n, jnp.nan)
+    total = active + ascent.share(Scaled.of(inactive * level + (n == 0)))
+    return jnp.where(jnp.isfinite(total), total * scale, jnp.nan)

@@ -14,7 +14,7 @@ from jaxqueue.model.costs import Costs
 from jaxqueue.model.curves import Curve, Steps
 from jaxqueue.model.jobs import PhaseType
 from jaxqueue.model.value import Rule, Value, enforce, finite, non_negative, numbers, positive
-from jaxqueue.numerics.precision import Real, is_traced
+from jaxqueue.numerics.precision import Real, is_traced, refuse_narrow_trace
 
 PARTS = ("jobs", "speed", "costs")
 _LEAF = object()
@@ -43,6 +43,7 @@ class Model(Value):
         for name, kind in (("jobs", PhaseType), ("costs", Costs)):
             if not isinstance(part := getattr(self, name), kind):
                 raise ModelError(f"{name} must be a {kind.__name__}, but is {part!r}.")
+        refuse_narrow_trace(vars(self))
         _check_curve(self.speed)
         with jax.enable_x64(True):
             self._settle(

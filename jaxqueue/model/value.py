@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqueue.errors import ModelError
-from jaxqueue.numerics.precision import Real, is_traced
+from jaxqueue.numerics.precision import Real, is_traced, refuse_narrow_trace
 
 _SHAPES = ("one number", "a list of numbers", "a square matrix of numbers")
 
@@ -59,6 +59,7 @@ def all_hold(rules: Iterable[Rule]) -> jax.Array:
 
 def numbers(field: str, value: Any, ndim: int | None = 0) -> Real:
     """`value` as float64 with `ndim` axes (any, if None): traced, a float or a read-only copy."""
+    refuse_narrow_trace(value)
     traced = is_traced(value)
     wanted = "numbers" if ndim is None else _SHAPES[ndim]
     try:

@@ -67,26 +67,34 @@ def _repeat_jvp(step: Callable, primals: tuple, tangents: tuple) -> tuple:
     return jax.jvp(functools.partial(span, _FAN**2, jnp.int64(0)), primals[1:], tangents[1:])
 
 
-def differentiate_if(condition: Array, values: T) -> T:
-    """The same values, with derivatives cut where the condition fails.
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiate_if(function: Callable[..., T], condition: Array, arguments: tuple) -> T:
+    """`function(*arguments)`, with a derivative of zero where the condition fails.
 
     Cutting at the inputs keeps a NaN in one row of a batch out of the gradient of a parameter
-    that all rows share. The values themselves stay shared.
+    that all rows share. Only the tangents are cut, so the rows still share work on the values.
     """
-    return jax.tree.map(lambda leaf: _gate(condition, leaf), values)
+    result = function(*arguments)
+    # This changes no value. Under vmap, JAX needs a result to have rows wherever its tangent has.
+    return choose(condition, result, result)
 
 
-@jax.custom_jvp
-def _gate(condition: Array, value: Array) -> Array:
-    return value
+@functools.partial(differentiate_if.defjvp, symbolic_zeros=True)
+def _differentiate_if_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple:
+    condition, (leaves, structure) = primals[0], jax.tree.flatten(primals[1])
+    moving = {
+        i: jnp.where(condition, tangent, 0.0)
+        for i, tangent in enumerate(jax.tree.leaves(tangents[1]))
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    }
 
+    def moved(changed: dict[int, Array]) -> Any:
+        arguments = jax.tree.unflatten(
+            structure, (changed.get(*item) for item in enumerate(leaves))
+        )
+        return differentiate_if.fun(function, condition, arguments)
 
-@functools.partial(_gate.defjvp, symbolic_zeros=True)
-def _gate_jvp(primals: tuple, tangents: tuple) -> tuple:
-    (condition, value), (_, tangent) = primals, tangents
-    if not isinstance(tangent, SymbolicZero):
-        tangent = jnp.where(condition, tangent, 0.0)
-    return _gate(condition, value), tangent
+    return jax.jvp(moved, ({i: leaves[i] for i in moving},), (moving,))
 
 
 def map_entries(function: Callable[[Array], Any], x: Array, phases: int) -> Any:

@@ -30,10 +30,10 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        _refuse_narrow_trace(args, kwargs)
+        refuse_narrow_trace(args, kwargs)
         with jax.enable_x64(True):
             result = function(*args, **kwargs)
-        _refuse_narrow_trace(result)
+        refuse_narrow_trace(result)
         return jax.tree.map(_to_numpy, result)
 
     return call
@@ -50,7 +50,7 @@ def at_entries(function: Callable[[Any], R], x: Real) -> R:
     return jax.tree.map(lambda leaf: leaf[: len(flat)].reshape(np.shape(x))[()], results)
 
 
-def _refuse_narrow_trace(*values: Any) -> None:
+def refuse_narrow_trace(*values: Any) -> None:
     if not jax.config.read("jax_enable_x64") and is_traced(*values):
         raise RuntimeError(
             "jaxqueue needs float64 under jit, vmap or grad. Add this line at the start of "

@@ -101,6 +101,8 @@ def _iterate(policy: Model, allowed: np.ndarray, slots: int, history: list) -> t
         history.append(float(metrics.cost))
         best = min(best, (metrics.cost, policy), key=lambda pair: pair[0])
         new = _crossings(x, phi, prices)
+        # Rounding in Φ must not turn "wake at the first job" into a threshold of 1e-12.
+        new = np.where(new < _SETTLED * mean, 0.0, new)
         # Φ loses digits far below an overloaded stretch, so such a stretch grows gradually.
         new = np.where(overloaded, np.minimum(new, 2 * old + 8 * speeds / policy.arrival_rate), new)
         policy = _with_levels(policy, speeds, new)
