@@ -13,11 +13,13 @@ POWER = Path(__file__).parents[1] / "examples" / "power.csv"
 
 def run():
     with tempfile.TemporaryDirectory() as folder:
-        path, found = Path(folder, "trace.csv"), {}
-        for name, millions in (("1e6", 1), ("1e7", 10)):
+        path, runs = Path(folder, "trace.csv"), []
+        # The short one runs before and after, in case the machine's speed drifts.
+        for millions in (1, 10, 1):
             mean = in_new_process(_write, path, millions)
-            found[name] = in_new_process(_measured, path, mean)
-    return found | {"time_ratio": found["1e7"]["seconds"] / found["1e6"]["seconds"]}
+            runs.append(in_new_process(_measured, path, mean))
+    before, long, after = (run["seconds"] for run in runs)
+    return {"runs": runs, "time_ratio": 2 * long / (before + after)}
 
 
 def _write(path, millions):

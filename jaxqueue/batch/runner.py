@@ -14,7 +14,7 @@ from jaxqueue.model.metrics import Averages
 from jaxqueue.model.model import Model
 
 # On the CPU, larger batches fall out of the cache and gain nothing.
-_CPU_ROWS, _CPU_BYTES = 512, 2**26
+_CPU_ROWS, _CPU_BYTES = 512, 2**27
 _GPU_ROWS, _GPU_SHARE = 2**16, 1 / 8
 _THRESHOLDS = 16
 _MANY_THRESHOLDS = 1024
@@ -41,7 +41,7 @@ def batch_for(phases: int, steps: int, names: set[str], curves: int, thresholds:
     most, budget = (_GPU_ROWS, memory * _GPU_SHARE) if memory else (_CPU_ROWS, _CPU_BYTES)
     # Float64 numbers held: for one threshold, for the pass, and for jobs that vary by row.
     each_threshold = 40 * (phases + 2) ** 2
-    each_row = steps * (8 + (6 * phases + 16 if thresholds else 0))
+    each_row = steps * (4 + (6 * phases + 16 if thresholds else 0))
     each_row += 20 * each_threshold if names & {"initial", "generator", "job_mean"} else 0
 
     def fitting(floats: int, most: int) -> int:

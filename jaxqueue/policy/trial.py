@@ -15,7 +15,7 @@ from jaxqueue.policy.optimal import improve
 from jaxqueue.simulation.estimates import Estimates
 from jaxqueue.simulation.replay import replay
 
-_BISECTIONS = 6
+_BISECTIONS, _MISSES = 6, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,12 @@ def along_frontier(model: Model, speeds: np.ndarray, trial: Trial) -> list[Outco
 
 
 def _refined(policies: list[Model], speeds: np.ndarray, trial: Trial) -> list[Outcome]:
-    outcomes = [trial(policy) for policy in policies]
+    outcomes = []
+    for policy in policies:
+        outcomes.append(trial(policy))
+        # Later policies are slower still.
+        if len(outcomes) > _MISSES and not any(o.meets_target for o in outcomes[-_MISSES:]):
+            break
     best = least_power(outcomes)
     if best is None or best is outcomes[-1]:
         return outcomes
