@@ -17,6 +17,16 @@ jax.config.update("jax_compilation_cache_dir", str(CACHE))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def optimiser(request):
+    """XLA's optimiser takes longer than most tests run, so only the core's tests keep it."""
+    skipped = not any(core in request.module.__name__ for core in ("evaluate", "sweep", "simul"))
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(skipped)
+    if skipped != jax.config.values["jax_disable_most_optimizations"]:
+        jax.config.update("jax_disable_most_optimizations", skipped)
+        jax.clear_caches()
+
+
 @pytest.fixture
 def x64():
     """For tests that use jit, vmap or grad themselves. The others run with JAX's default."""

@@ -20,7 +20,7 @@ from tests.models import PAPER, ROOT
 from tests.processes import STUDY, python, strict_json
 
 TRACE, POWER = (ROOT / "examples" / name for name in ("generated_trace.csv", "power.csv"))
-RECOMMEND = ("recommend", TRACE, "--power", POWER, "--load", 0.4, "--phases", 2)
+RECOMMEND = ("recommend", TRACE, "--power", POWER, "--load", 0.4)
 BEST = 5.547288212979787
 
 

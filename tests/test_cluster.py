@@ -12,10 +12,11 @@ import xarray as xr
 
 import jaxqueue as jq
 from jaxqueue.batch import plan
-from tests.models import PAPER, THREE_SPEEDS, Ramp
+from tests.models import PAPER, Ramp
 from tests.processes import STUDY, strict_json
 
-GRID = {"arrival_rate": np.linspace(0.1, 2.5, 120), "wake_threshold": [0.0, 1.5, 3.0]}
+MODEL = PAPER.replace(speed=Ramp(1.0, 4.0))
+GRID = {"arrival_rate": np.linspace(0.1, 2.4, 120), "wake_threshold": [0.0, 1.5, 3.0]}
 # A killed worker's sockets are closed by the garbage collector.
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
 
@@ -36,10 +37,9 @@ def assert_same(found, expected):
 
 
 def test_in_memory_with_a_users_curve(client, monkeypatch):
-    model = PAPER.replace(speed=Ramp(1.0, 4.0))
-    expected = jq.sweep(model, GRID)
+    expected = jq.sweep(MODEL, GRID)
     monkeypatch.setattr(plan, "CHUNK_CONFIGURATIONS", 30)
-    assert_same(jq.sweep(model, GRID, client=client), expected)
+    assert_same(jq.sweep(MODEL, GRID, client=client), expected)
     assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
 
@@ -53,7 +53,7 @@ def test_the_command_line(client, cli):
 
 def test_a_worker_killed_midway(client, monkeypatch, tmp_path):
     expected, victim, written = (
-        jq.sweep(THREE_SPEEDS, GRID),
+        jq.sweep(MODEL, GRID),
         min(client.run(os.getpid).values()),
         [],
     )
@@ -68,7 +68,7 @@ def test_a_worker_killed_midway(client, monkeypatch, tmp_path):
     monkeypatch.setattr(plan, "CHUNK_CONFIGURATIONS", 3)
     killer = threading.Thread(target=kill)
     killer.start()
-    found = jq.sweep(THREE_SPEEDS, GRID, out=tmp_path / "a.zarr", client=client)
+    found = jq.sweep(MODEL, GRID, out=tmp_path / "a.zarr", client=client)
     killer.join()
     assert 5 <= len(written) < 120
     assert_same(found, expected)

@@ -25,8 +25,8 @@ def test_no_random_policy_beats_it(seed):
     model, rng = random_model(seed, phases=2, edges=3), np.random.default_rng(seed)
     speeds = model.arrival_rate * model.jobs.mean * np.array([0.5, 1, 1.6, 3])
     # Power that rises by random amounts is seldom convex.
-    table = jq.PowerTable(speeds, np.cumsum(rng.uniform(0.2, 3, 4)) ** 2)
-    model = model.replace(speeds=speeds, active=table if seed % 2 else 1.0)
+    table = jq.PowerTable(speeds, (np.cumsum(rng.uniform(0.2, 3, 4)) if seed % 2 else speeds) ** 2)
+    model = model.replace(speeds=speeds, active=table)
     found = jq.optimal_policy(model, speeds)
     used = found.model.speed
     near = np.append(used.edges, used.edges.max(initial=0) + np.arange(1, 4))[:3]

@@ -76,9 +76,11 @@ def test_constraints_hold_when_evaluated_afresh(seed):
 
 
 def test_constraints_that_cannot_be_met_say_how_close_it_came():
-    bounds = {"low": (1, 4), "high": (1, 4), "wake_threshold": (0, 9)}
+    bounds = {"low": (0.1, 4), "high": (0.1, 4), "wake_threshold": (0, 9)}
     with pytest.warns(UserWarning, match="mean workload came down to 1.5, not 1"):
-        found = jq.tune(PAPER.replace(speed=Ramp(2.0, 3.0)), bounds, 2, 0, 1, max_tail=(100, 0.5))
+        found = jq.tune(
+            PAPER.replace(speed=Ramp(*np.array([2.0, 3.0]))), bounds, 2, 0, 1, max_tail=(100, 0.5)
+        )
     assert not found.feasible
     assert not found.converged
 
@@ -90,7 +92,7 @@ def test_constraints_that_cannot_be_met_say_how_close_it_came():
         ({"alpha": (3, 1)}, "low below high"),
         ({"step": (0.1, 1)}, "Sweep it instead"),
         ({"speeds": (1, 2)}, "Only Steps has speeds"),
-        (LAW | {"alpha": (0.1, 0.2), "r1": (0.001, 0.1)}, "Allow a top speed above 2"),
+        (LAW | {"alpha": (0.005, 0.2), "r1": (0.001, 0.1)}, "Allow a top speed above 2"),
     ],
 )
 def test_bad_input(bounds, message):
