@@ -17,7 +17,10 @@ def load(tmp_path, content):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
 def test_however_it_is_saved(tmp_path, encoding, newline):
-    study = load(tmp_path, f"# café\n{TEXT}".replace("\n", newline).encode(encoding))
+    study = load(
+        tmp_path,
+        f"# café\n{TEXT}".replace("idle =", "idle\xa0=").replace("\n", newline).encode(encoding),
+    )
     assert study.model == PAPER
     assert study.grid["r1"] == pytest.approx([0.1, 1, 10, 100])
     assert study.grid["wake_threshold"] == pytest.approx(np.arange(201) / 10)
@@ -32,7 +35,7 @@ def test_however_it_is_saved(tmp_path, encoding, newline):
         ("idle = 0.6", "", r"In \[costs\]: idle is missing"),
         ("arrival_rate = 1.0", "", "arrival_rate is missing"),
         ("idle = 0.6", "idle = 0.6\narrival_rate = 2", "belongs at the top"),
-        ('"erlang"', '"Erlang"', "Did you mean 'erlang'"),
+        ('"erlang"', '"erlnag"', "Did you mean 'erlang'"),
         ('kind = "erlang"', "", "needs a kind"),
         ("mean = 2.0", 'mean = "2"', r"In \[jobs\]: mean must be one number"),
         ("mean = 2.0", "mean = true", "mean must be one number"),
@@ -88,7 +91,9 @@ def test_a_trace_gives_the_jobs_and_the_rate(tmp_path):
 
 
 def test_points_as_a_spreadsheet_saves_them(tmp_path):
-    (tmp_path / "p.csv").write_text("Wake Threshold;ALPHA;cost\n1,5;2;9\n3;;9\n", "utf-16")
+    (tmp_path / "p.csv").write_text(
+        "Wake Threshold;ALPHA;cost;Remark\n1,5;2;9;old\n3;;9;new\n", "utf-16"
+    )
     points, notes = read_points(tmp_path / "p.csv", PAPER)
     np.testing.assert_equal(points, {"wake_threshold": [1.5, 3], "alpha": [2, np.nan]})
     assert "1 of 2 points lack a value" in notes[-1]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxqueue.errors import ModelError, unknown_name
-from jaxqueue.files.cells import quoted
+from jaxqueue.files.cells import is_number, quoted
 from jaxqueue.files.table import read_table, simplified
 from jaxqueue.files.text import PathLike
 from jaxqueue.model.metrics import Metrics
@@ -19,7 +19,13 @@ def read_points(
     results = {simplified(name) for name in ("point", *Metrics._fields)}
     if len(table.unnamed) == len(table.names):
         raise ModelError(f"{path} has no header. Name a parameter above each column.")
-    skipped = [c for c in table.names if simplified(c) in results or c in table.unnamed]
+
+    def is_aside(column: str) -> bool:
+        """Results, row numbers and remarks. Any other numbers may be a misspelt parameter."""
+        remarks = simplified(column) not in known and not table.holds(column, is_number)
+        return remarks or simplified(column) in results or column in table.unnamed
+
+    skipped = list(filter(is_aside, table.names))
     for column in (column for column in table.names if column not in skipped):
         if (name := known.get(simplified(column))) is None:
             raise ModelError(f"{path}: {unknown_name('parameter', column, known.values())}")

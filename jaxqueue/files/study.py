@@ -6,6 +6,7 @@ definition to keep in step.
 
 import inspect
 import math
+import re
 import tomllib
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -80,7 +81,10 @@ class Study:
 
 def load_study(path: PathLike) -> Study:
     """Read a study file. Paths within it are taken from its own folder."""
-    text = read_text(path)
+    # Text copied from a web page has no-break spaces, which TOML does not count as blanks.
+    text = re.sub(r'("[^"\n]*"|\'[^\'\n]*\')|\xa0', lambda found: found[1] or " ", read_text(path))
+    if not text.strip():
+        raise ModelError(f"{path} is empty. examples/paper.toml shows what a study file holds.")
     try:
         return _build(_Reader(Path(path).expanduser().parent).study, tomllib.loads(text))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -223,7 +227,7 @@ def _of_kind(kinds: dict[str, Any], value: Any, where: str) -> Any:
     table = dict(_table(value, where))
     if "kind" not in table:
         raise ModelError(f"[{where}] needs a kind, one of: {', '.join(kinds)}.")
-    if (kind := str(table.pop("kind"))) not in kinds:
+    if (kind := str(table.pop("kind")).lower()) not in kinds:
         raise unknown_name(f"kind of {where}", kind, kinds)
     return _build(kinds[kind], table, where)
 

@@ -20,7 +20,7 @@ _SPAN = np.geomspace(1e2, 1e-4, 25)
 def frontier(
     model: Model,
     speeds: Sequence[float] | None = None,
-    speed_range: tuple[float, float] | None = None,
+    speed_range: Sequence[float] | None = None,
     holding: Sequence[float] | None = None,
 ) -> xr.Dataset:
     """Optimal policies from the least workload to the least power, one for each holding cost.
@@ -57,7 +57,7 @@ def frontier(
 def frontier_policies(
     model: Model,
     speeds: Sequence[float] | np.ndarray | None = None,
-    speed_range: tuple[float, float] | None = None,
+    speed_range: Sequence[float] | None = None,
     holding: Sequence[float] | None = None,
 ) -> list[Solution]:
     """The frontier's points, each started from the one before."""

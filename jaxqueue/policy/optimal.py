@@ -36,7 +36,7 @@ _GRID, _BESIDE = 48, np.array([0.98, 1 - 1e-5, 1, 1 + 1e-5, 1.02])
 def optimal_policy(
     model: Model,
     speeds: Sequence[float] | None = None,
-    speed_range: tuple[float, float] | None = None,
+    speed_range: Sequence[float] | None = None,
 ) -> Solution:
     """The speed curve and wake threshold of least cost. The model's own are ignored.
 

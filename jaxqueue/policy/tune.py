@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
@@ -31,7 +31,7 @@ def tune(
     starts: int = 6,
     seed: int = 0,
     max_mean_workload: float | None = None,
-    max_tail: tuple[float, float] | None = None,
+    max_tail: Sequence[float] | None = None,
 ) -> Solution:
     """The parameters of least cost within bounds, by L-BFGS through `evaluate`.
 

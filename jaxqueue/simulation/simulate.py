@@ -27,7 +27,7 @@ _LEAST_CYCLES = 200
 _LONGEST_DRAIN = 1e11
 
 
-def simulate(model: Model, arrivals: int = 1_000_000, seed: int = 0) -> Estimates:
+def simulate(model: Model, arrivals: float = 1_000_000, seed: int = 0) -> Estimates:
     """Estimate a stable model's metrics and response times by simulating it, event by event.
 
     Each of 32 replications starts empty, takes its share of `arrivals`, and goes on until it is
