@@ -40,6 +40,7 @@ def cli(monkeypatch, capsys, tmp_path):
     from jaxqueue.cli.main import main
 
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "unraisablehook", sys.unraisablehook)  # `main` sets its own.
 
     def run(*arguments):
         monkeypatch.setattr(sys, "argv", ["jaxqueue", *map(str, arguments)])

@@ -218,3 +218,40 @@ def test_ctrl_c_says_how_to_resume(tmp_path):
             process.kill()
     assert (process.returncode, err) == (130, "Stopped. Run the same command again to resume.\n")
     assert not xr.open_zarr(store).attrs["complete"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--out", "power.csv"], "would replace a file in use"),
+        (["--set", "exponent=3"], "exponent cannot vary while the power is a table"),
+        (["--points", "p.csv", "--set", "idle=1"], "both --set and --points"),
+    ],
+)
+def test_mistakes_around_a_study_with_a_power_table(cli, arguments, message):
+    Path("power.csv").write_text("speed,power\n1,2\n9,50\n")
+    Path("p.csv").write_text("idle\n2\n")
+    Path("a.toml").write_text(
+        STUDY.read_text().replace("active = 1.0", 'active.path = "power.csv"')
+    )
+    code, _, err = cli("sweep", "a.toml", *arguments)
+    assert code == 2
+    assert message in err
+    assert Path("power.csv").read_text() == "speed,power\n1,2\n9,50\n"
+
+
+def test_a_ctrl_c_that_python_discards_still_stops_the_command():
+    code = """
+import sys, time, jaxqueue.cli.main as cli
+
+class Interrupted:
+    def __del__(self):
+        raise KeyboardInterrupt
+
+cli.app.command("wait")(lambda: [bool(Interrupted()), *(time.sleep(0.1) for _ in range(100))])
+import signal; signal.signal(2, signal.default_int_handler)
+sys.argv[1:] = ["wait"]
+cli.main()
+"""
+    done = python("-c", code)
+    assert (done.returncode, done.stderr) == (130, "")

@@ -66,3 +66,11 @@ def test_bad_input(changes, message):
     arguments = {"times": np.arange(20), "sizes": np.ones(20), "power": POWER, "target": 1}
     with pytest.raises(jq.ModelError, match=message):
         jq.recommend(**arguments | changes)
+
+
+def test_a_saving_compares_energy_over_the_same_time():
+    times, sizes = np.arange(10.0), np.array([0.1] * 9 + [6.0])
+    found = jq.recommend(times, sizes, POWER, target=100, idle_power=0.2, phases=2)
+    assert found.best_single_speed.model.speed.speeds == [1.0]
+    slow, fast = (1.4 * 6.9 + 0.2 * 15), (8.8 * 6.9 / 2.4 + 0.2 * 15)
+    assert found.best_single_speed.saving_over(found.top_speed) == pytest.approx(1 - slow / fast)

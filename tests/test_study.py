@@ -111,3 +111,11 @@ def test_bad_points(tmp_path, text, message):
     (tmp_path / "p.csv").write_text(text)
     with pytest.raises(jq.ModelError, match=message):
         read_points(tmp_path / "p.csv", PAPER)
+
+
+def test_points_that_are_lists(tmp_path):
+    (tmp_path / "p.csv").write_text(
+        'speeds,idle,status\n"[1.5, 3.0]",1.0,ok\n"[2.0, 4.0]",2.0,ok\n'
+    )
+    points, _ = read_points(tmp_path / "p.csv", PAPER.replace(speed=jq.Steps([1], [1, 3])))
+    np.testing.assert_equal(points, {"speeds": [[1.5, 3], [2, 4]], "idle": [1, 2]})

@@ -28,9 +28,9 @@ def command(
     from jaxqueue.cli.setup import check_outputs, open_study, start
     from jaxqueue.exact.evaluate import explain
 
-    check_outputs([study], plot)
+    check_outputs(plot)
     start(device)
-    model = open_study(study, settings).model
+    model = open_study(study, settings, plot).model
     metrics, quantiles = jq.evaluate(model), {}
     if quantile or plot:
         workload = jq.workload(model)

@@ -25,7 +25,7 @@ def command(
     from jaxqueue.cli.setup import check_outputs, start
     from jaxqueue.model.samples import mean_log_likelihood
 
-    check_outputs([path], plot)
+    check_outputs(plot, inputs=[path])
     start(device)
     trace = jq.read_trace(
         path,

@@ -1,8 +1,10 @@
 """The `jaxqueue` command."""
 
+import signal
 import sys
+import threading
 import warnings
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -43,9 +45,18 @@ def _options(
     """
 
 
+def _keep_interrupt(lost: Any) -> None:
+    """Python discards a Ctrl-C that lands in JAX's garbage-collection callback. Send it again."""
+    if lost.exc_type is KeyboardInterrupt:
+        threading.Timer(0.02, signal.raise_signal, [signal.SIGINT]).start()
+    else:
+        sys.__unraisablehook__(lost)
+
+
 def main() -> None:
     """Bad input exits 2 with one message."""
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    sys.unraisablehook = _keep_interrupt
     warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
     try:
         app(prog_name="jaxqueue")

@@ -33,13 +33,13 @@ def command(
     """
     import jaxqueue as jq
     from jaxqueue.cli import report
-    from jaxqueue.cli.setup import check_policy_outputs, number_list, open_study, start
+    from jaxqueue.cli.setup import check_outputs, number_list, open_study, start
 
     if speeds and speed_range:
         raise ModelError("Give either --speeds or --speed-range, not both.")
-    check_policy_outputs([study], plot, out)
+    check_outputs(plot, out)
     start(device)
-    model = open_study(study, settings).model
+    model = open_study(study, settings, plot, out).model
     if speeds is not None:
         allowed = {"speeds": number_list("--speeds", speeds)}
     elif speed_range is not None:
@@ -78,7 +78,7 @@ def _own_speeds(model: Any) -> dict[str, Any]:
     table, change = model.costs.table, "--speeds or --speed-range changes this"
     speeds = sorted(set(model.speed.steps().speeds if table is None else table.speeds))
     if table is not None or isinstance(model.speed, Steps) or len(speeds) == 1:
-        note(f"Choosing from the study's {len(speeds):,} speeds ({change}).")
+        note(f"Choosing from the study's speeds ({change}).")
         return {"speeds": speeds}
     note(f"Allowing any speed from {speeds[0]:.6g} to {speeds[-1]:.6g} ({change}).")
     return {"speed_range": (speeds[0], speeds[-1])}

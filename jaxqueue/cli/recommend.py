@@ -55,12 +55,12 @@ def command(
     """
     import jaxqueue as jq
     from jaxqueue.cli import report
-    from jaxqueue.cli.setup import check_policy_outputs, start
+    from jaxqueue.cli.setup import check_outputs, start
 
     if mean and quantile is not None:
         raise ModelError("Give either --quantile or --mean, not both.")
     quantile = None if mean else 0.99 if quantile is None else quantile
-    check_policy_outputs([path, power], plot, out)
+    check_outputs(plot, out, [path, power])
     start(device)
     measured = jq.read_power_table(
         power, speed_column=speed_column, power_column=power_column, decimal=decimal
@@ -139,14 +139,14 @@ def _figures(outcome: Any) -> dict[str, Any]:
 
 
 def _content(found: Any) -> dict[str, Any]:
-    from jaxqueue.cli.report import policy_content, saving
+    from jaxqueue.cli.report import policy_content
 
     content = {"meets_target": found.meets_target, "policy": policy_content(found.model)}
     content |= {name: _figures(outcome) for name, outcome in _outcomes(found).items()}
     for name, baseline in _baselines(found).items():
         content[name] = baseline and _figures(baseline) | {
             "speed": baseline.model.speed.speeds[0],
-            "saving": saving(baseline.mean_power, found.replayed.mean_power),
+            "saving": found.replayed.saving_over(baseline),
         }
     return content | {"notes": found.notes}
 
@@ -166,6 +166,6 @@ def _show(found: Any, target: str) -> None:
     for name in _baselines(found):
         if found.meets_target and (baseline := content[name])["saving"] is not None:
             words = f"{name.replace('_', ' ')} ({baseline['speed']:g})"
-            print(f"Saving over the {words}: {baseline['saving']:.1%} of the power.")
+            print(f"Saving over the {words}: {baseline['saving']:.1%} of the energy.")
     for sentence in found.notes:
         print(sentence)

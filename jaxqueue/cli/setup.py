@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import tomllib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from jaxqueue.batch.devices import Found, start_devices
 from jaxqueue.cli.output import note
 from jaxqueue.errors import ModelError
 from jaxqueue.files.atomic import require_writable
-from jaxqueue.files.study import Study, load_study
+from jaxqueue.files.study import Study, load_study, refuse_beside_table
 
 
 def start(device: str) -> Found:
@@ -38,10 +39,12 @@ def _own_cache_folder() -> Path | None:
     return None if shared or not os.access(folder, os.W_OK) else folder
 
 
-def open_study(path: Path, settings: list[str] | None) -> Study:
-    study = load_study(path)
+def open_study(path: Path, settings: list[str] | None, *outputs: Path | None) -> Study:
+    study, changes = load_study(path), parsed_settings(settings)
+    refuse_overwriting([path, *study.sources], outputs)
+    refuse_beside_table(study.model, changes)
     note(*study.notes)
-    return dataclasses.replace(study, model=study.model.replace(**parsed_settings(settings)))
+    return dataclasses.replace(study, model=study.model.replace(**changes))
 
 
 def parsed_settings(settings: list[str] | None) -> dict[str, Any]:
@@ -65,20 +68,21 @@ def number_list(option: str, text: str) -> list[float]:
         raise ModelError(f"{option} needs numbers with commas between, but got {text!r}.") from None
 
 
-def check_outputs(inputs: list[Path | None], plot: Path | None, out: Path | None = None) -> None:
-    """Raise now for a file that could not be written, or that would replace another in use."""
-    taken = [path.expanduser().resolve() for path in inputs if path is not None]
-    for path in filter(None, (plot, out)):
-        if path.expanduser().resolve() in taken:
-            raise ModelError(f"Writing {path} would replace a file in use. Choose another name.")
-        taken.append(path.expanduser().resolve())
+def check_outputs(
+    plot: Path | None, study: Path | None = None, inputs: Iterable[Path | None] = ()
+) -> None:
+    """Raise now for a figure or a study file that could not be written."""
+    refuse_overwriting(inputs, (plot, study))
+    if study is not None:
+        require_writable(study, (".toml",))
     if plot is not None:
         from jaxqueue.plots.canvas import SUFFIXES
 
         require_writable(plot, SUFFIXES)
 
 
-def check_policy_outputs(inputs: list[Path | None], plot: Path | None, out: Path | None) -> None:
-    check_outputs(inputs, plot, out)
-    if out is not None:
-        require_writable(out, (".toml",))
+def refuse_overwriting(inputs: Iterable[Path | None], outputs: Iterable[Path | None]) -> None:
+    taken = {path.expanduser().resolve() for path in inputs if path is not None}
+    for path in filter(None, outputs):
+        if path.expanduser().resolve() in taken:
+            raise ModelError(f"Writing {path} would replace a file in use. Choose another name.")

@@ -47,19 +47,29 @@ def command(
     import jaxqueue as jq
     from jaxqueue.batch.summary import summarise
     from jaxqueue.cli.report import save_figure
-    from jaxqueue.cli.setup import check_outputs, open_study, parsed_settings, start
+    from jaxqueue.cli.setup import (
+        check_outputs,
+        open_study,
+        parsed_settings,
+        refuse_overwriting,
+        start,
+    )
     from jaxqueue.files.points import read_points
     from jaxqueue.files.results import require_result_path, write_result
 
     store = out if out and out.suffix.lower() == ".zarr" else None
-    check_outputs([study, points], plot, out)
+    check_outputs(plot)
+    refuse_overwriting([points], [plot, out])
     if out and not store:
         require_result_path(out)
     start(device)
-    opened = open_study(study, settings)
+    opened = open_study(study, settings, plot, out)
     rows, notes = read_points(points, opened.model, decimal) if points else ({}, [])
     note(*notes)
-    given = {*rows, *parsed_settings(settings)}
+    fixed = parsed_settings(settings)
+    if twice := sorted(rows.keys() & fixed):
+        raise ModelError(f"{twice[0]} is in both --set and --points. Keep one.")
+    given = {*rows, *fixed}
     grid = {name: values for name, values in opened.grid.items() if name not in given}
     if not grid and not rows:
         raise ModelError(f"There is nothing to sweep. Add to [sweep] in {study}, or give --points.")

@@ -33,12 +33,12 @@ def command(
     """
     import jaxqueue as jq
     from jaxqueue.cli import report
-    from jaxqueue.cli.setup import check_policy_outputs, number_list, open_study, start
+    from jaxqueue.cli.setup import check_outputs, number_list, open_study, start
     from jaxqueue.policy.box import tunable
 
-    check_policy_outputs([study], plot, out)
+    check_outputs(plot, out)
     start(device)
-    opened = open_study(study, settings)
+    opened = open_study(study, settings, plot, out)
     if not opened.bounds:
         raise ModelError(
             f"{study} has nothing to tune. Add a table [tune] with name = [low, high]."
@@ -46,7 +46,7 @@ def command(
     tail = None if max_tail is None else number_list("--max-tail", max_tail)
     found = jq.tune(opened.model, opened.bounds, starts, seed, max_mean_workload, tail)
     before, old, new = jq.evaluate(opened.model), tunable(opened.model), tunable(found.model)
-    span, best = _best_policy(found.model)
+    span, best = _best_policy(found.model) if found.feasible else (None, None)
     gap = None if best is None else found.metrics.cost / best.metrics.cost - 1
     if as_json:
         print_json(
@@ -67,8 +67,9 @@ def command(
         print_table(
             [("", "start", "result"), *moved, *report.comparison_rows(before, found.metrics)]
         )
-        print("", found.message, report.saving_sentence(before, found.metrics), sep="\n")
-        if best is not None:
+        if found.feasible:
+            print("", found.message, report.saving_sentence(before, found.metrics), sep="\n")
+        if span and best is not None:
             free = " without the constraints" if max_mean_workload or tail else ""
             print(
                 f"Gap: {gap:.3%} above the best policy{free} on speeds from {span[0]:.6g} to "

@@ -1,10 +1,13 @@
 """A table with a column for each parameter and a row for each point of a sweep."""
 
+import json
+
 import numpy as np
 
 from jaxqueue.errors import ModelError, unknown_name
 from jaxqueue.files.cells import is_number, quoted
-from jaxqueue.files.table import read_table, simplified
+from jaxqueue.files.study import refuse_beside_table
+from jaxqueue.files.table import Table, read_table, simplified
 from jaxqueue.files.text import PathLike
 from jaxqueue.model.metrics import Metrics
 from jaxqueue.model.model import Model, parameters
@@ -31,13 +34,25 @@ def read_points(
             raise ModelError(f"{path}: {unknown_name('parameter', column, known.values())}")
         if name in points:
             raise ModelError(f"{path} has more than one column for {name}. Keep one.")
-        points[name] = table.numbers(column)
+        lists = np.ndim(parameters(model).get(name, 0.0)) > 0
+        points[name] = _lists(table, column) if lists else table.numbers(column)
     if not points:
         raise ModelError(f"{path} has no column for a parameter: {', '.join(known.values())}.")
+    refuse_beside_table(model, points)
     notes = table.notes + [f"Column {quoted(column)} is not used." for column in skipped]
-    if (empty := np.isnan(list(points.values())).any(axis=0)).any():
+    gaps = [np.isnan(values).reshape(len(table), -1).any(axis=1) for values in points.values()]
+    if (empty := np.any(gaps, axis=0)).any():
         notes.append(
             f"{empty.sum():,} of {len(table):,} points lack a value and will be invalid "
             f"(the first is at {table.where(int(empty.argmax()))})."
         )
     return points, notes
+
+
+def _lists(table: Table, column: str) -> np.ndarray:
+    try:
+        return np.array([json.loads(c) for chunk in table.chunks(column) for c in chunk], float)
+    except (ValueError, TypeError):
+        raise ModelError(
+            f'{table.path}: column {quoted(column)} must hold lists of one length, like "[1, 2.5]".'
+        ) from None

@@ -8,7 +8,7 @@ import inspect
 import math
 import re
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -60,11 +60,13 @@ class Study:
     Attributes:
         bounds: the table `[tune]`, for `tune`.
         notes: sentences on how any trace or power table that it names was read.
+        sources: those files.
     """
 
     model: Model
     bounds: dict[str, tuple[float, float]]
     notes: tuple[str, ...]
+    sources: tuple[Path, ...]
     _axes: dict[str, _Range | list]
 
     @property
@@ -103,15 +105,25 @@ def save_study(model: Model, path: PathLike) -> None:
     if type(model.speed) not in _CURVES.values():
         with jax.enable_x64(True):
             model = model.replace(speed=model.speed.steps())
+    content = {"format_version": FORMAT_VERSION, **describe(model)}
+    if model.costs.table is not None and model.costs.exponent == Costs.exponent:
+        del content["costs"]["exponent"]
     with whole_file(path) as draft:
-        content = tomli_w.dumps({"format_version": FORMAT_VERSION, **describe(model)})
-        draft.write_text(content, encoding="utf-8")
+        draft.write_text(tomli_w.dumps(content), encoding="utf-8")
+
+
+def refuse_beside_table(model: Model, names: Iterable[str]) -> None:
+    """A number for `active` would silently replace a power table, and `exponent` does nothing."""
+    for name in names:
+        if name in ("active", "exponent") and model.costs.table is not None:
+            raise ModelError(f"{name} cannot vary while the power is a table. Change the table.")
 
 
 class _Reader:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.notes: list[str] = []
+        self.sources: list[Path] = []
         self.trace_rate: float | None = None
 
     def study(
@@ -138,7 +150,7 @@ class _Reader:
             name: interval(f"[tune] {name}", pair)
             for name, pair in _by_parameter(model, tune, "tune").items()
         }
-        return Study(model, bounds, tuple(self.notes), axes)
+        return Study(model, bounds, tuple(self.notes), tuple(self.sources), axes)
 
     def costs(self, table: dict[str, Any]) -> Costs:
         if isinstance(active := table.get("active"), dict):
@@ -188,7 +200,8 @@ class _Reader:
     def beside(self, path: Any) -> Path:
         if not isinstance(path, str) or "\0" in path:
             raise ModelError(f"path must be a file's name in quotation marks, but is {path!r}.")
-        return self.folder / Path(path).expanduser()
+        self.sources.append(self.folder / Path(path).expanduser())
+        return self.sources[-1]
 
 
 def _build(maker: Callable[..., Any], table: dict[str, Any], where: str = "") -> Any:
@@ -237,6 +250,7 @@ def _by_parameter(model: Model, value: Any, where: str) -> dict[str, Any]:
     for name in table:
         if name not in known:
             raise unknown_name(f"parameter in [{where}]", name, known)
+    refuse_beside_table(model, table)
     return table
 
 
@@ -249,6 +263,8 @@ def _axis(name: str, value: Any) -> _Range | list:
             f"but is {value!r}."
         )
     _refuse_booleans(name, value)
+    if len({len(item) for item in value if isinstance(item, list)}) > 1:
+        raise ModelError(f"[sweep] {name} must hold lists of one length.")
     if any(isinstance(item, float) and math.isnan(item) for item in value):
         raise ModelError(f"[sweep] {name} must hold numbers, but holds nan.")
     return value

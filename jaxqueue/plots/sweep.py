@@ -64,6 +64,8 @@ def _lines(result: xr.Dataset, dims: list[str], best: dict[str, int]) -> Figure:
     panel.plot(values[best[dims[0]]], np.nanmin(curves), **BEST)
     panel.set(xlabel=_title(result, dims[0]), ylabel="cost")
     set_scales(panel, x, curves)
+    if x.dtype.kind == "i":
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     if dims[1:] and named:
         panel.legend(title=_title(result, dims[1]))
     elif dims[1:]:

@@ -72,7 +72,8 @@ def improve(policy: Model, allowed: np.ndarray, is_range: bool) -> Solution:
     """Policy iteration from a stable policy."""
     if policy.costs.holding == 0:
         raise ModelError(
-            "holding must be positive: when backlog is free, a longer sleep is always as good."
+            "holding must be positive: when backlog is free, a longer sleep is always as good. "
+            "Give it a price (--set holding=...)."
         )
     history: list[float] = []
     slots = _COARSE + _FINE if is_range else len(allowed)

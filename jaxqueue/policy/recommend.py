@@ -90,7 +90,10 @@ def recommend(
         # No policy answers any job sooner than the top speed does.
         possible = singles[-1].meets_target
         candidates = singles + (along_frontier(model, power.speeds, trial) if possible else [])
-        best = least_power(candidates) or singles[-1]
+        single = least_power(singles)
+        # On a short trace, less energy could still be more mean power than the baseline's.
+        ceiling = (single or singles[-1]).mean_power
+        best = least_power([c for c in candidates if c.mean_power <= ceiling]) or singles[-1]
         middle = len(trace.sizes) // 2
         first, second = (
             goal.replayed(trace.times[half], trace.sizes[half], best.model)
@@ -99,7 +102,7 @@ def recommend(
         predicted, rough = _predicted(best.model, goal)
     notes = (*_verdict(best, (first, second), goal), *_disagreement(predicted, best, trace), *rough)
     return Recommendation(
-        best, predicted, (first, second), singles[-1], least_power(singles), (*candidates,), notes
+        best, predicted, (first, second), singles[-1], single, (*candidates,), notes
     )
 
 
@@ -134,6 +137,8 @@ def _model(trace: Trace, power: PowerTable, idle: float, wake: float, phases: in
             f"speed is {top:.6g}, a load of {work / top:.4g}. Check the work for each unit of size "
             "(--work-per-unit) and the unit of the times."
         )
+    if idle > power.power.max():
+        warnings.warn("The idle power is above all of the table's. Check its unit.", stacklevel=3)
     jobs = PhaseType.fit(trace.sizes, phases)
     return Model(rate, jobs, Steps([], [top]), 0.0, Costs(0.0, power, idle, wake))
 

@@ -27,6 +27,21 @@ class Outcome:
     mean_workload: float
     latency: float
     meets_target: bool
+    _duration: float = field(repr=False)
+
+    def _energy(self, duration: float = 0.0) -> float:
+        """The energy used if the server then sleeps until `duration`."""
+        return self.mean_power * self._duration + self.model.costs.idle * (
+            duration - self._duration
+        )
+
+    def saving_over(self, other: "Outcome") -> float:
+        """The share of the other's energy that this saves, on the same trace and in the same time.
+
+        A replay lasts until its last job is done, so mean powers alone would flatter a slow policy.
+        """
+        duration = max(self._duration, other._duration)
+        return 1 - self._energy(duration) / other._energy(duration) if other.mean_power else 0.0
 
 
 class Target(NamedTuple):
@@ -37,7 +52,8 @@ class Target(NamedTuple):
         mean = self.quantile is None
         latency = found.mean_response_time if mean else found.response_time_quantile(self.quantile)
         power, workload = float(found.metrics.mean_power), float(found.metrics.mean_workload)
-        return Outcome(model, power, workload, float(latency), bool(latency <= self.seconds))
+        met, duration = bool(latency <= self.seconds), found.cycles / (found.metrics.wake_rate or 1)
+        return Outcome(model, power, workload, float(latency), met, float(duration))
 
     def replayed(self, times: np.ndarray, sizes: np.ndarray, model: Model) -> Outcome:
         return self.outcome(model, replay(model, times, sizes))
@@ -47,8 +63,8 @@ Trial = Callable[[Model], Outcome]
 
 
 def least_power(outcomes: list[Outcome]) -> Outcome | None:
-    """The outcome of least power among those that meet the target."""
-    return min((o for o in outcomes if o.meets_target), key=lambda o: o.mean_power, default=None)
+    """Of those that meet the target, the one of least power over a common time."""
+    return min((o for o in outcomes if o.meets_target), key=Outcome._energy, default=None)
 
 
 def single_speeds(model: Model, speeds: np.ndarray, trial: Trial) -> list[Outcome]:
