@@ -49,7 +49,8 @@ def _parquet(result: xr.Dataset, path: Path) -> None:
 
 def _netcdf(result: xr.Dataset, path: Path) -> None:
     # HDF5 does not survive a full disk, so it writes to memory and Python writes the file.
-    path.write_bytes(result.to_netcdf(engine="h5netcdf"))
+    with result.to_netcdf(engine="h5netcdf") as content:
+        path.write_bytes(content)
 
 
 def _rows(result: xr.Dataset) -> Iterator[pd.DataFrame]:
