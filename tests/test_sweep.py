@@ -1,11 +1,16 @@
+import threading
+import time
+
 import jax
 import numpy as np
 import pytest
 
 import jaxqueue as jq
 from benchmarks import printed
-from jaxqueue.batch import kernels, plan, runner
+from jaxqueue.batch import chunk, kernels, plan, runner
 from jaxqueue.batch.summary import configuration, least_cost, summarise
+from jaxqueue.batch.threads import in_threads
+from jaxqueue.plots.sweep import sweep_figure
 from jaxqueue.policy.paper import figure_tables
 from tests.models import PAPER, THREE_SPEEDS, Ramp
 
@@ -72,10 +77,41 @@ def test_one_pass_for_each_curve_and_no_new_compilation(monkeypatch):
     calls, batched = [], kernels.batched
     monkeypatch.setattr(kernels, "batched", lambda k, d: calls.append(k) or batched(k, d))
     grid = {"arrival_rate": np.linspace(0.1, 1, 77), "wake_threshold": range(300), "idle": range(9)}
-    with jax.no_tracing():
+    # Set for all threads. `jax.no_tracing()` would not reach those that run the kernels.
+    jax.config.update("jax_no_tracing", True)
+    try:
         jq.sweep(THREE_SPEEDS, grid)
+    finally:
+        jax.config.update("jax_no_tracing", False)
     assert calls.count(kernels.one_pass) == 1
     assert kernels.whole not in calls
+
+
+def test_a_chunk_under_way_is_dropped_when_another_fails(monkeypatch):
+    second_started, batches = threading.Event(), []
+
+    def compute(part, advance):
+        if part == "first":
+            second_started.wait(10)
+            raise jq.ModelError("failed")
+        second_started.set()
+        for batch in range(1000):
+            advance(1)
+            batches.append(batch)
+            time.sleep(0.01)
+
+    monkeypatch.setattr(chunk, "compute", compute)
+    with pytest.raises(jq.ModelError, match="failed"):
+        list(chunk.compute_all(["first", "second"], lambda amount: None))
+    assert second_started.is_set()
+    assert len(batches) < 1000
+
+
+def test_results_do_not_pile_up_behind_a_slow_reader():
+    items = iter(range(100))
+    results = in_threads(str, items, threads=2)
+    assert [next(results), next(results)] == ["0", "1"]
+    assert next(items) < 10
 
 
 def test_a_batch_that_runs_out_of_memory_is_retried_smaller(monkeypatch):
@@ -151,3 +187,8 @@ def test_the_papers_best_thresholds():
     row = tables[7].set_index("alpha").loc[0.5]
     assert (row["whole_threshold"], row["wake_threshold"]) == (8, 7.7)
     assert (tables[6]["status"] == "unstable").sum() == 7  # 0.1 * 20**0.7 < 1 < 0.1 * 20**0.8
+
+
+def test_a_plots_title_names_a_winner_that_is_not_a_number():
+    result = jq.sweep(THREE_SPEEDS, {"jobs": [jq.PhaseType.erlang(2, m) for m in (1.0, 0.5)]})
+    assert "at jobs no. 1 " in sweep_figure(result, summarise(result)).get_suptitle()

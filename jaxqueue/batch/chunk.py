@@ -1,18 +1,35 @@
 """One chunk of a sweep: a pass for each curve, then its thresholds, then its cost weights."""
 
 import math
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import CancelledError
 from typing import Any
 
 import numpy as np
 
 from jaxqueue.batch.plan import Plan
 from jaxqueue.batch.runner import batch_for, run
+from jaxqueue.batch.threads import in_threads
 from jaxqueue.errors import ModelError
 from jaxqueue.model.costs import WEIGHTS
 from jaxqueue.model.metrics import Averages, Status, priced
 from jaxqueue.model.model import Model
 from jaxqueue.model.value import non_negative
+
+
+def compute_all(
+    plans: Iterable[Plan], advance: Callable[[float], None]
+) -> Generator[dict[str, np.ndarray], None, None]:
+    """`compute` for each plan. Two run at once, so no core waits while one is priced."""
+    unwanted = threading.Event()
+
+    def after_batch(amount: float) -> None:
+        if unwanted.is_set():
+            raise CancelledError
+        advance(amount)
+
+    return in_threads(lambda plan: compute(plan, after_batch), plans, 2, unwanted.set)
 
 
 def compute(plan: Plan, advance: Callable[[float], None] = lambda _: None) -> dict[str, np.ndarray]:

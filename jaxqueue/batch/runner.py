@@ -1,7 +1,6 @@
 """Rows through the kernels, in batches of one fixed size that fits the devices."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 
 from jaxqueue.batch import kernels
 from jaxqueue.batch.devices import cpu_cores
+from jaxqueue.batch.threads import in_threads
 from jaxqueue.exact.cycle import Cycle
 from jaxqueue.model.metrics import Averages
 from jaxqueue.model.model import Model
@@ -105,7 +105,7 @@ def _run(
                 found = kernels.batched(kernels.after_pass, devices)((shared, some), (row, done))
                 hand_over(found, first, start)
 
-    _in_threads(work, range(0, count, size), _threads(devices))
+    list(in_threads(work, range(0, count, size), _threads(devices)))
 
 
 def _window(values: np.ndarray, first: int, size: int) -> np.ndarray:
@@ -116,12 +116,3 @@ def _window(values: np.ndarray, first: int, size: int) -> np.ndarray:
 def _threads(devices: tuple) -> int:
     """A batch keeps one CPU core busy. On a GPU, a second thread hides the transfers."""
     return 2 if devices[0].platform != "cpu" else max(1, cpu_cores() // len(devices))
-
-
-def _in_threads(work: Callable[[int], None], items: range, threads: int) -> None:
-    pool = ThreadPoolExecutor(threads)
-    try:
-        list(pool.map(work, items))
-    finally:
-        # After Ctrl-C or an error, only the batches under way are finished.
-        pool.shutdown(cancel_futures=True)

@@ -1,14 +1,15 @@
 """Evaluate a model at many values of its parameters."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from jaxqueue.batch.chunk import compute
+from jaxqueue.batch.chunk import compute, compute_all
 from jaxqueue.batch.cluster import on_cluster
 from jaxqueue.batch.plan import Plan, Region, region_size, regions
 from jaxqueue.batch.store import Store, attributes, disk_errors
@@ -16,7 +17,8 @@ from jaxqueue.errors import ModelError
 from jaxqueue.model.model import Model
 from jaxqueue.progress import progress
 
-Filled = tuple[Region, dict[str, np.ndarray]]
+Values = dict[str, np.ndarray]
+Write = Callable[[Region, Values], None]
 
 
 def sweep(
@@ -49,39 +51,41 @@ def sweep(
     if out is not None:
         with disk_errors(out):
             store = Store.for_plan(out, plan)
-            for _ in _fill(plan, store.missing(), store, client):
-                pass
+            _fill(plan, store.missing(), client, store.write, by_workers=True)
             return store.finish()
     _require_memory(plan)
     arrays = {n: np.empty(plan.shape, np.int8 if n == "status" else float) for n in plan.variables}
-    for region, values in _fill(plan, list(regions(plan.shape, plan.chunk_shape())), None, client):
+
+    def write(region: Region, values: Values) -> None:
         for name, array in arrays.items():
             array[region] = values[name]
+
+    _fill(plan, list(regions(plan.shape, plan.chunk_shape())), client, write)
     variables = {name: (list(plan.sizes), array) for name, array in arrays.items()}
     return xr.Dataset(variables, plan.coordinates().coords, attributes(plan))
 
 
-def _fill(plan: Plan, todo: list[Region], store: Store | None, client: Any) -> Iterator[Filled]:
-    tasks = ((plan.part(region), region, store) for region in todo)
+def _fill(
+    plan: Plan, todo: list[Region], client: Any, write: Write, by_workers: bool = False
+) -> None:
+    """Compute and `write` each region. A cluster's results come here unless `by_workers`."""
     with progress("Sweeping", sum(map(region_size, todo))) as advance:
         if client is None:
-            yield from (_chunk(*task, advance) for task in tasks)
+            with closing(compute_all(map(plan.part, todo), advance)) as chunks:
+                for region, values in zip(todo, chunks, strict=True):
+                    write(region, values)
             return
-        for region, values in on_cluster(client, _chunk, tasks):
+        tasks = ((plan.part(region), region, write if by_workers else None) for region in todo)
+        for region, values in on_cluster(client, _on_worker, tasks):
+            if not by_workers:
+                write(region, values)
             advance(region_size(region))
-            yield region, values
 
 
-def _chunk(
-    part: Plan,
-    region: Region,
-    store: Store | None,
-    advance: Callable[[float], None] = lambda _: None,
-) -> Filled:
-    values = compute(part, advance)
-    if store is None:
-        return region, values
-    store.write(region, values)
+def _on_worker(part: Plan, region: Region, write: Write | None) -> tuple[Region, Values]:
+    if write is None:
+        return region, compute(part)
+    write(region, compute(part))
     return region, {}
 
 

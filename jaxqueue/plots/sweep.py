@@ -28,8 +28,9 @@ def sweep_figure(result: xr.Dataset, summary: Summary) -> Figure:
     else:
         figure = (_lines if len(dims) <= 2 else _heat_map)(result, dims, best)
     chosen = result.isel(best)
-    where = ", ".join(f"{n} = {float(v):.4g}" for n, v in chosen.coords.items() if _is_number(v))
-    title = f"Least cost {float(chosen.cost):.6g}" + (f" at {where}" if where else "")
+    where = [f"{n} = {float(v):.4g}" for n, v in chosen.coords.items() if _is_number(v)]
+    where += [f"{dim} no. {best[dim]} (from 0)" for dim in sizes if not _numeric_names(result, dim)]
+    title = f"Least cost {float(chosen.cost):.6g} at {', '.join(where)}"
     figure.suptitle(title, wrap=True, parse_math=False)
     return figure
 
