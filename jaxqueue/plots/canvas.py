@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from jaxqueue.files.atomic import whole_file
 from jaxqueue.model.model import Model
@@ -54,6 +55,9 @@ def set_scales(panel: Axes, x: Any, y: Any) -> None:
     ):
         if is_wide(values):
             set_scale("log")
+            # Powers of ten alone could leave a short axis with one label.
+            if np.nanmax(values) < 300 * np.nanmin(values):
+                axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             axis.set_major_formatter("{x:g}")
             axis.set_minor_formatter("")
 
