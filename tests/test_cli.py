@@ -1,3 +1,4 @@
+import gc
 import importlib
 import os
 import resource
@@ -199,6 +200,7 @@ def test_a_full_disk_leaves_earlier_results_intact(cli, name):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert code == 2
     assert f"Cannot write {name}: File too large" in err
+    gc.collect()  # A buffer that the failure left open warns here, not in some later test.
     assert {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()} == before
 
 

@@ -49,8 +49,9 @@ def _parquet(result: xr.Dataset, path: Path) -> None:
 
 def _netcdf(result: xr.Dataset, path: Path) -> None:
     # HDF5 does not survive a full disk, so it writes to memory and Python writes the file.
-    with result.to_netcdf(engine="h5netcdf") as content:
-        path.write_bytes(content)
+    # `write_bytes` would leave a second view of that memory in a failure's traceback.
+    with result.to_netcdf(engine="h5netcdf") as content, path.open("wb") as stream:
+        stream.write(content)
 
 
 def _rows(result: xr.Dataset) -> Iterator[pd.DataFrame]:
