@@ -1,5 +1,6 @@
-import gc
+import contextlib
 import importlib
+import io
 import os
 import resource
 import signal
@@ -17,6 +18,7 @@ import xarray as xr
 import jaxqueue as jq
 from benchmarks import printed
 from jaxqueue.cli.main import app
+from jaxqueue.files.results import write_result
 from tests.models import PAPER, ROOT
 from tests.processes import STUDY, python, strict_json
 
@@ -186,21 +188,26 @@ def test_a_missing_extra_gives_the_command(cli, monkeypatch):
     assert 'pip install ".[store]"' in err
 
 
+@contextlib.contextmanager
+def full_disk():
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (8000, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
 @pytest.mark.parametrize("name", ["a.csv", "a.parquet", "a.nc", "a.zarr"])
 def test_a_full_disk_leaves_earlier_results_intact(cli, name):
     cli("sweep", STUDY, "--out", name)
     if name == "a.zarr":
         Path("a.zarr/cost/c/0/0/0").unlink()
     before = {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (8000, limits[1]))
-    try:
+    with full_disk():
         code, _, err = cli("sweep", STUDY, "--out", name)
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert code == 2
     assert f"Cannot write {name}: File too large" in err
-    gc.collect()  # A buffer that the failure left open warns here, not in some later test.
     assert {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()} == before
 
 
@@ -257,3 +264,12 @@ cli.main()
 """
     done = python("-c", code)
     assert (done.returncode, done.stderr) == (130, "")
+
+
+def test_a_full_disk_leaves_no_view_of_the_netcdf_buffer(monkeypatch, tmp_path):
+    buffer = io.BytesIO(bytes(100_000))
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", lambda *_, **__: buffer.getbuffer())
+    with full_disk(), pytest.raises(jq.ModelError) as kept:
+        write_result(xr.Dataset(), tmp_path / "a.nc")
+    buffer.close()  # Raises if the traceback still holds a view.
+    assert "File too large" in str(kept.value)

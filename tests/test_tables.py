@@ -55,7 +55,7 @@ def test_text_does_not_load_pandas():
     [
         CLEAN,
         CLEAN.encode("utf-16"),
-        gzip.compress(CLEAN.encode("utf-8-sig")),
+        gzip.compress(CLEAN.encode("utf-8-sig"), mtime=0),  # The time would get into the test's id.
         CLEAN.replace(",", "\t"),
         CLEAN.replace(",", " \t  ").replace("\n", " \n  "),
         CLEAN.replace(",", " , "),
@@ -182,7 +182,7 @@ def test_an_ambiguous_mark_needs_the_option(saved, content, point, comma):
         ("B,b_\n1,2\n", "could be any of 'B', 'b_'"),
         ('{"b": 1}\n{"b": \n', "line 2.*not one JSON object"),
         ('{"b": 1}\n{"b": true}\n', "line 2: 'True'"),
-        (gzip.compress(b"a,b\n" + b"1,2\n" * 9000)[:-12], "cut short"),
+        (gzip.compress(b"a,b\n" + b"1,2\n" * 9000, mtime=0)[:-12], "cut short"),
         (bytes(range(256)), "binary data"),
         (b"a,b\n" + b"1,2\n" * 2000 + b"3,4\x005\n", "line 2002 holds binary data"),
         (b"PK\x03\x04", "Save it as CSV"),
