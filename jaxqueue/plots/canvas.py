@@ -40,23 +40,28 @@ def save(figure: Figure, path: Path) -> None:
         figure.savefig(draft, format=path.suffix[1:].lower(), dpi=130)
 
 
+def finite(values: Any) -> np.ndarray:
+    """The values that get drawn. An unstable model's cost is infinite."""
+    values = np.asarray(values, float)
+    return values[np.isfinite(values)]
+
+
 def is_wide(values: Any) -> bool:
     """Whether values want a logarithmic scale: a wide range, most of them near its bottom."""
-    known = np.asarray(values, float)
-    known = known[np.isfinite(known)]
+    known = finite(values)
     wide = known.size and 0 < 20 * known.min() < known.max()
     return bool(wide and np.median(known) < known.max() / 4)
 
 
 def set_scales(panel: Axes, x: Any, y: Any) -> None:
     for axis, set_scale, values in (
-        (panel.xaxis, panel.set_xscale, x),
-        (panel.yaxis, panel.set_yscale, y),
+        (panel.xaxis, panel.set_xscale, finite(x)),
+        (panel.yaxis, panel.set_yscale, finite(y)),
     ):
         if is_wide(values):
             set_scale("log")
             # Powers of ten alone could leave a short axis with one label.
-            if np.nanmax(values) < 300 * np.nanmin(values):
+            if values.max() < 300 * values.min():
                 axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             axis.set_major_formatter("{x:g}")
             axis.set_minor_formatter("")

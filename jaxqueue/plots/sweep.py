@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogFormatter, MaxNLocator
 
 from jaxqueue.batch.summary import Summary, least_cost
-from jaxqueue.plots.canvas import BEST, is_wide, panels, set_scales
+from jaxqueue.plots.canvas import BEST, finite, is_wide, panels, set_scales
 
 _MOST_NAMED, _MOST_LINES, _MOST_CELLS = 10, 100, 1000
 _MOST_POINTS, _MOST_PANELS = 100_000, 6
@@ -112,7 +112,7 @@ def _by_position(values: np.ndarray) -> FuncFormatter:
 
 
 def _norm(values: Any) -> Normalize:
-    known = np.asarray(values)[np.isfinite(values)]
+    known = finite(values)
     return (LogNorm if is_wide(known) else Normalize)(known.min(), known.max())
 
 
