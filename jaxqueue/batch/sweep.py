@@ -66,16 +66,16 @@ def sweep(
 
 
 def _fill(
-    plan: Plan, todo: list[Region], client: Any, write: Write, by_workers: bool = False
+    plan: Plan, missing: list[Region], client: Any, write: Write, by_workers: bool = False
 ) -> None:
     """Compute and `write` each region. A cluster's results come here unless `by_workers`."""
-    with progress("Sweeping", sum(map(region_size, todo))) as advance:
+    with progress("Sweeping", sum(map(region_size, missing))) as advance:
         if client is None:
-            with closing(compute_all(map(plan.part, todo), advance)) as chunks:
-                for region, values in zip(todo, chunks, strict=True):
+            with closing(compute_all(map(plan.part, missing), advance)) as chunks:
+                for region, values in zip(missing, chunks, strict=True):
                     write(region, values)
             return
-        tasks = ((plan.part(region), region, write if by_workers else None) for region in todo)
+        tasks = ((plan.part(region), region, write if by_workers else None) for region in missing)
         for region, values in on_cluster(client, _on_worker, tasks):
             if not by_workers:
                 write(region, values)
@@ -83,9 +83,10 @@ def _fill(
 
 
 def _on_worker(part: Plan, region: Region, write: Write | None) -> tuple[Region, Values]:
+    values = compute(part)
     if write is None:
-        return region, compute(part)
-    write(region, compute(part))
+        return region, values
+    write(region, values)
     return region, {}
 
 
