@@ -3,10 +3,8 @@ from .errors import ModelError as ModelError
 from .exact.active_period import active_period as active_period
 from .exact.evaluate import evaluate as evaluate
 from .exact.workload import workload as workload
-from .files.power import read_power_table as read_power_table
 from .files.study import load_study as load_study
 from .files.study import save_study as save_study
-from .files.trace import read_trace as read_trace
 from .model.costs import Costs as Costs
 from .model.costs import PowerTable as PowerTable
 from .model.curves import PowerLaw as PowerLaw
@@ -21,5 +19,7 @@ from .policy.recommend import recommend as recommend
 from .policy.tune import tune as tune
 from .simulation.replay import replay as replay
 from .simulation.simulate import simulate as simulate
+from .tables.power import read_power_table as read_power_table
+from .tables.trace import read_trace as read_trace
 
 __version__: str

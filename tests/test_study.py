@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxqueue as jq
-from jaxqueue.files.points import read_points
+from jaxqueue.tables.points import read_points
 from tests.models import PAPER, ROOT, Ramp, random_model
 from tests.processes import STUDY
 

@@ -10,10 +10,10 @@ import pandas as pd
 import pytest
 
 from jaxqueue.errors import ModelError
-from jaxqueue.files import formats
-from jaxqueue.files.power import read_power_table
-from jaxqueue.files.table import read_table
-from jaxqueue.files.text import read_text
+from jaxqueue.tables import formats
+from jaxqueue.tables.power import read_power_table
+from jaxqueue.tables.table import read_table
+from jaxqueue.tables.text import read_text
 
 CLEAN = "speed,power\n500,53.25\n1200,1410.5\n"
 
@@ -46,7 +46,7 @@ def test_text_needs_a_file(tmp_path):
 
 
 def test_text_does_not_load_pandas():
-    code = "import sys, jaxqueue.files.text; sys.exit('pandas' in sys.modules)"
+    code = "import sys, jaxqueue.tables.text; sys.exit('pandas' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 

@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 from jaxqueue.errors import ModelError
-from jaxqueue.files import formats
-from jaxqueue.files.trace import read_trace
+from jaxqueue.tables import formats
+from jaxqueue.tables.trace import read_trace
 
 
 @pytest.fixture

@@ -13,7 +13,8 @@ from jaxqueue.batch.devices import Found, start_devices
 from jaxqueue.cli.output import note
 from jaxqueue.errors import ModelError
 from jaxqueue.files.atomic import require_writable
-from jaxqueue.files.study import Study, load_study, refuse_beside_table
+from jaxqueue.files.study import Study, load_study
+from jaxqueue.model.model import refuse_beside_table
 
 
 def start(device: str) -> Found:

@@ -54,8 +54,8 @@ def command(
         refuse_overwriting,
         start,
     )
-    from jaxqueue.files.points import read_points
     from jaxqueue.files.results import require_result_path, write_result
+    from jaxqueue.tables.points import read_points
 
     store = out if out and out.suffix.lower() == ".zarr" else None
     check_outputs(plot)

@@ -1,1 +1,1 @@
-"""Study files, tables and result files."""
+"""The project's own formats: study files and result files."""

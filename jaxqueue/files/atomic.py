@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from jaxqueue.errors import ModelError
-from jaxqueue.files.text import PathLike
+from jaxqueue.tables.text import PathLike
 
 
 def require_writable(path: PathLike, suffixes: Collection[str] = ()) -> None:

@@ -8,7 +8,7 @@ import inspect
 import math
 import re
 import tomllib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,13 +17,13 @@ import numpy as np
 
 from jaxqueue.errors import ModelError, unknown_name
 from jaxqueue.files.atomic import whole_file
-from jaxqueue.files.text import PathLike, read_text
 from jaxqueue.model.costs import Costs, PowerTable
 from jaxqueue.model.curves import PowerLaw, Steps
 from jaxqueue.model.description import describe
 from jaxqueue.model.jobs import PhaseType
-from jaxqueue.model.model import Model, checked, parameters
+from jaxqueue.model.model import Model, checked, parameters, refuse_beside_table
 from jaxqueue.model.value import enforce, finite, interval, numbers, positive, whole_number
+from jaxqueue.tables.text import PathLike, read_text
 
 FORMAT_VERSION = 1
 _CONSTRUCTORS = ("exponential", "erlang", "hyperexponential", "coxian", "from_moments", "fit")
@@ -112,13 +112,6 @@ def save_study(model: Model, path: PathLike) -> None:
         draft.write_text(tomli_w.dumps(content), encoding="utf-8")
 
 
-def refuse_beside_table(model: Model, names: Iterable[str]) -> None:
-    """A number for `active` would silently replace a power table, and `exponent` does nothing."""
-    for name in names:
-        if name in ("active", "exponent") and model.costs.table is not None:
-            raise ModelError(f"{name} cannot vary while the power is a table. Change the table.")
-
-
 class _Reader:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -161,7 +154,7 @@ class _Reader:
     def power_file(
         self, path: str, speed_column: Any = None, power_column: Any = None, decimal: Any = None
     ) -> PowerTable:
-        from jaxqueue.files.power import read_power_table
+        from jaxqueue.tables.power import read_power_table
 
         found = read_power_table(
             self.beside(path), speed_column=speed_column, power_column=power_column, decimal=decimal
@@ -180,7 +173,7 @@ class _Reader:
         day_first: Any = None,
         decimal: Any = None,
     ) -> PhaseType:
-        from jaxqueue.files.trace import read_trace
+        from jaxqueue.tables.trace import read_trace
 
         enforce(positive("work_per_unit", numbers("work_per_unit", work_per_unit)))
         if not isinstance(day_first, bool | None):

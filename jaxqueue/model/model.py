@@ -2,7 +2,7 @@
 
 import dataclasses
 import reprlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -111,6 +111,13 @@ def is_static(model: Model, name: str) -> bool:
     blank = jax.tree.map(lambda _: _LEAF, model.speed)
     on_curve = _owners({part: getattr(model, part) for part in PARTS}).get(name) == "speed"
     return on_curve and getattr(blank, name.rpartition(".")[2]) is not _LEAF
+
+
+def refuse_beside_table(model: Model, names: Iterable[str]) -> None:
+    """A number for `active` would silently replace a power table, and `exponent` does nothing."""
+    for name in names:
+        if name in ("active", "exponent") and model.costs.table is not None:
+            raise ModelError(f"{name} cannot vary while the power is a table. Change the table.")
 
 
 def _owners(parts: dict[str, Any]) -> dict[str, str]:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxqueue.errors import ModelError
+from jaxqueue.fitting.sizes import fit_mixture, log_bins
 from jaxqueue.model.shapes import Shape, fewest_phases, mixture_shape, shape_with_scv, with_phases
 from jaxqueue.model.value import enforce, non_negative, numbers
-from jaxqueue.numerics.fitting import fit_mixture, log_bins
 from jaxqueue.numerics.precision import is_traced
 
 # An Erlang this long is within 1% of the second moment even of equal sizes.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxqueue.numerics.mixture import Mixture
+from jaxqueue.fitting.mixture import Mixture
 
 Shape = tuple[np.ndarray, np.ndarray]
 

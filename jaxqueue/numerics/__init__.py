@@ -1,1 +1,1 @@
-"""Arithmetic that knows nothing of queues."""
+"""Arithmetic on small matrices, Markov chains and their exponentials."""

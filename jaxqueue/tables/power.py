@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqueue.errors import ModelError
-from jaxqueue.files.cells import is_number, quoted
-from jaxqueue.files.table import Table, listed, read_table
-from jaxqueue.files.text import PathLike
-from jaxqueue.files.times import words
 from jaxqueue.model.costs import PowerTable
+from jaxqueue.tables.cells import is_number, quoted
+from jaxqueue.tables.table import Table, listed, read_table
+from jaxqueue.tables.text import PathLike
+from jaxqueue.tables.times import words
 
 _NAMES = {
     "speed": re.compile(r"speed|freq|clock|\b[kmg]? ?hz\b"),

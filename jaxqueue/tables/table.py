@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxqueue.errors import ModelError
-from jaxqueue.files.cells import decimal_marks, is_missing, quoted, to_number
-from jaxqueue.files.formats import Columns, read_columns
-from jaxqueue.files.text import PathLike, Source
+from jaxqueue.tables.cells import decimal_marks, is_missing, quoted, to_number
+from jaxqueue.tables.formats import Columns, read_columns
+from jaxqueue.tables.text import PathLike, Source
 
 
 def read_table(path: PathLike, *, decimal: str | None = None) -> "Table":

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxqueue.errors import ModelError
-from jaxqueue.files.cells import STAMP, is_missing, quoted
-from jaxqueue.files.table import Table
+from jaxqueue.tables.cells import STAMP, is_missing, quoted
+from jaxqueue.tables.table import Table
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DAY = 86_400

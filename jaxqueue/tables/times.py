@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxqueue.errors import ModelError
-from jaxqueue.files.cells import is_number, quoted
-from jaxqueue.files.dates import date_seconds
-from jaxqueue.files.table import Table
+from jaxqueue.tables.cells import is_number, quoted
+from jaxqueue.tables.dates import date_seconds
+from jaxqueue.tables.table import Table
 
 # Each unit's name, its length as seconds over ticks, and how column names spell it.
 _UNITS = {

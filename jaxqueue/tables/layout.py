@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from jaxqueue.errors import ModelError
-from jaxqueue.files.cells import is_missing, is_number, is_value, quoted
+from jaxqueue.tables.cells import is_missing, is_number, is_value, quoted
 
 _REMARK = re.compile(r"\s*(#|//|%|;|```|\x1a|sep=|\(\d+ rows?\)|[-=+:]{3}[-=+: ]*$)")
 _UNIT = re.compile(

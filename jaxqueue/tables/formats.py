@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxqueue.errors import ModelError, import_extra
-from jaxqueue.files.cells import quoted
-from jaxqueue.files.layout import Layout, find_layout, is_remark
-from jaxqueue.files.text import Source
+from jaxqueue.tables.cells import quoted
+from jaxqueue.tables.layout import Layout, find_layout, is_remark
+from jaxqueue.tables.text import Source
 
 CHUNK = 200_000
 SAMPLE = 200

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxqueue.numerics.mixture import MOMENT_TOLERANCE, Bins, Fit, Mixture, improve
+from jaxqueue.fitting.mixture import MOMENT_TOLERANCE, Bins, Fit, Mixture, improve
 
 MOST_BY_DEFAULT = 30
 # Beside the mean: the size that stands in for zero, and the least that is told apart from it.

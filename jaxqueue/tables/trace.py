@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from jaxqueue.errors import ModelError
-from jaxqueue.files.cells import is_number, is_stamp, quoted, to_number
-from jaxqueue.files.dates import date_and_clock
-from jaxqueue.files.table import Table, listed, read_table
-from jaxqueue.files.text import PathLike
-from jaxqueue.files.times import epoch_unit, names_gaps, read_seconds, words
+from jaxqueue.tables.cells import is_number, is_stamp, quoted, to_number
+from jaxqueue.tables.dates import date_and_clock
+from jaxqueue.tables.table import Table, listed, read_table
+from jaxqueue.tables.text import PathLike
+from jaxqueue.tables.times import epoch_unit, names_gaps, read_seconds, words
 
 _ARRIVAL = re.compile(
     r"\b(time ?stamps?|ts|epoch|date|datetime|arriv\w+|submit\w*|start|created|received at)\b"

@@ -5,12 +5,11 @@ import json
 import numpy as np
 
 from jaxqueue.errors import ModelError, unknown_name
-from jaxqueue.files.cells import is_number, quoted
-from jaxqueue.files.study import refuse_beside_table
-from jaxqueue.files.table import Table, read_table, simplified
-from jaxqueue.files.text import PathLike
 from jaxqueue.model.metrics import Metrics
-from jaxqueue.model.model import Model, parameters
+from jaxqueue.model.model import Model, parameters, refuse_beside_table
+from jaxqueue.tables.cells import is_number, quoted
+from jaxqueue.tables.table import Table, read_table, simplified
+from jaxqueue.tables.text import PathLike
 
 
 def read_points(

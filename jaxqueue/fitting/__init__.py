@@ -1,0 +1,1 @@
+"""From a trace to a description of its job sizes and its arrivals."""

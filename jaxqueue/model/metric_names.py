@@ -1,0 +1,38 @@
+"""Metrics by name, among them those that take a number, such as `workload_quantile(0.99)`."""
+
+import math
+import re
+from collections.abc import Collection
+from typing import NamedTuple
+
+from jaxqueue.errors import ModelError, unknown_name
+from jaxqueue.model.metrics import METRIC_NAMES
+
+TAILS = ("workload_sf", "workload_quantile")
+LATE = "late"
+_EXAMPLES = {"workload_sf": "20", "workload_quantile": "0.99", LATE: "5"}
+
+
+class MetricName(NamedTuple):
+    kind: str  # a field of `Metrics`, or what stands before the bracket
+    argument: float | None
+
+
+def parse_metric(name: object, with_argument: Collection[str] = TAILS) -> MetricName:
+    """A field of `Metrics`, or one of the kinds `with_argument` and its number."""
+    if name in METRIC_NAMES:
+        return MetricName(str(name), None)
+    found = re.fullmatch(r"(\w+)\((.*)\)", name) if isinstance(name, str) else None
+    if found is None or found[1] not in with_argument:
+        examples = [f"{kind}({_EXAMPLES[kind]})" for kind in with_argument]
+        raise unknown_name("metric", name, [*METRIC_NAMES, *examples])
+    kind = found[1]
+    try:
+        argument = float(found[2])
+    except ValueError:
+        argument = math.nan
+    is_share = kind == "workload_quantile"
+    if not 0 <= argument < (1 if is_share else math.inf):
+        allowed = "from 0 up to, but not including, 1" if is_share else "that is zero or more"
+        raise ModelError(f"{name} needs a number {allowed}, such as {kind}({_EXAMPLES[kind]}).")
+    return MetricName(kind, argument)
