@@ -5,6 +5,8 @@ from typing import Annotated, Literal
 
 from typer import Argument, Option
 
+from jaxqueue.errors import ModelError
+
 StudyPath = Annotated[Path, Argument(metavar="STUDY", help="A study file, in TOML.")]
 Settings = Annotated[
     list[str] | None,
@@ -29,6 +31,14 @@ SizeColumn = Annotated[
 TimeColumn = Annotated[
     str | None, Option(metavar="NAME", help="The column of arrival times, by name or number.")
 ]
+EndColumn = Annotated[
+    str | None,
+    Option(metavar="NAME", help="The column of end times. A size is then end minus arrival."),
+]
+Where = Annotated[
+    list[str] | None,
+    Option(metavar="NAME=VALUE", help="Keep the rows with this value. May be given many times."),
+]
 TimeUnit = Annotated[
     str | None,
     Option(metavar="UNIT", help="Of times that are numbers: ns, us, ms, s, min, h, d or ticks."),
@@ -42,3 +52,15 @@ Decimal = Annotated[
 Phases = Annotated[
     int | None, Option(help="The number of phases to fit. By default, as few as fit well.")
 ]
+
+
+def conditions(where: list[str] | None) -> dict[str, str] | None:
+    """The --where options as the readers' `where`."""
+    found: dict[str, str] = {}
+    for option in where or ():
+        name, equals, value = (part.strip() for part in option.partition("="))
+        if not name or not equals:
+            raise ModelError(f"--where must look like NAME=VALUE, but is {option!r}.")
+        if found.setdefault(name, value) != value:
+            raise ModelError(f"--where gives {name!r} two values, and no row has both. Keep one.")
+    return found or None

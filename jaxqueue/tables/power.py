@@ -9,7 +9,7 @@ import numpy as np
 from jaxqueue.errors import ModelError
 from jaxqueue.model.costs import PowerTable
 from jaxqueue.tables.cells import is_number, quoted
-from jaxqueue.tables.table import Table, listed, read_table
+from jaxqueue.tables.table import Conditions, Table, listed, read_table
 from jaxqueue.tables.text import PathLike
 from jaxqueue.tables.times import words
 
@@ -33,6 +33,7 @@ def read_power_table(
     *,
     speed_column: str | int | None = None,
     power_column: str | int | None = None,
+    where: Conditions | None = None,
     decimal: str | None = None,
 ) -> PowerFile:
     """Read speeds and the power drawn at each.
@@ -40,9 +41,10 @@ def read_power_table(
     Args:
         speed_column: a name, or a number from 1. Needed when the names do not show it.
         power_column: the same, for the power.
+        where: keeps the rows in which each of these columns has the given value.
         decimal: "." or ",", for a file in which 1.234 or 1,234 could be read both ways.
     """
-    table = read_table(path, decimal=decimal)
+    table = read_table(path, decimal=decimal).matching(where)
     speed_name, power_name = _columns(table, {"speed": speed_column, "power": power_column})
     speeds, power = table.numbers(speed_name), table.numbers(power_name)
     notes = [f"Speeds are from {quoted(speed_name)} and power from {quoted(power_name)}."]

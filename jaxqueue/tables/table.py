@@ -1,8 +1,9 @@
 """The one table reader, for traces, power tables and lists of points."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ from jaxqueue.errors import ModelError
 from jaxqueue.tables.cells import decimal_marks, is_missing, quoted, to_number
 from jaxqueue.tables.formats import Columns, read_columns
 from jaxqueue.tables.text import PathLike, Source
+
+Conditions = Mapping[Any, object]
 
 
 def read_table(path: PathLike, *, decimal: str | None = None) -> "Table":
@@ -95,6 +98,24 @@ class Table:
             yield chunk.set_axis(pd.RangeIndex(start, start := start + len(chunk)))
         if start != len(self):
             raise ModelError(f"{self.path} changed while it was being read. Read a copy of it.")
+
+    def matching(self, where: Conditions | None) -> "Table":
+        """The rows in which each column has the given value."""
+        if not where:
+            return self
+        kept = np.ones(len(self), bool)
+        for name, value in where.items():
+            kept &= pd.concat(self.chunks(name)).map(str).str.strip().to_numpy() == str(value)
+            if not kept.any():
+                raise ModelError(f"{self.path} has no row with {name}={value}. Check --where.")
+        old = self._columns
+        cells = [pd.concat(old.chunks(i))[kept] for i in range(len(old.names))]
+        columns = old._replace(
+            lines=np.array(old.lines)[kept].tolist(),
+            chunks=lambda i: iter([cells[i]]),
+            sample=[list(map(str, row)) for row in zip(*(c[:200] for c in cells), strict=True)],
+        )
+        return Table(self.path, columns, self._decimal)
 
     def numbers(self, name: str, origin: int = 0) -> np.ndarray:
         """A column as float64, with NaN for missing cells.

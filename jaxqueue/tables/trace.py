@@ -9,7 +9,7 @@ import numpy as np
 from jaxqueue.errors import ModelError
 from jaxqueue.tables.cells import is_number, is_stamp, quoted, to_number
 from jaxqueue.tables.dates import date_and_clock
-from jaxqueue.tables.table import Table, listed, read_table
+from jaxqueue.tables.table import Conditions, Table, listed, read_table
 from jaxqueue.tables.text import PathLike
 from jaxqueue.tables.times import epoch_unit, names_gaps, read_seconds, words
 
@@ -65,6 +65,8 @@ def read_trace(
     *,
     size_column: str | int | None = None,
     time_column: str | int | None = None,
+    end_column: str | int | None = None,
+    where: Conditions | None = None,
     time_unit: str | None = None,
     day_first: bool | None = None,
     decimal: str | None = None,
@@ -74,11 +76,16 @@ def read_trace(
     Args:
         size_column: a name, or a number from 1. Needed when several columns could be the sizes.
         time_column: the same, for the arrival times.
+        end_column: the same, for end times. A size is then the seconds from arrival to end.
+        where: keeps the rows in which each of these columns has the given value.
         time_unit: of times that are numbers: "ns", "us", "ms", "s", "min", "h", "d" or "ticks".
         day_first: whether 01/02/2024 is in February.
         decimal: "." or ",", for a file in which 1.234 or 1,234 could be read both ways.
     """
-    table = read_table(path, decimal=decimal)
+    table = read_table(path, decimal=decimal).matching(where)
+    if end_column is not None and size_column is not None:
+        raise ModelError("--size-column and --end-column both give the sizes. Keep one.")
+    size_column = size_column if end_column is None else end_column
     size_name = None if size_column is None else table.find(size_column)
     time_name = _time_column(table, size_name) if time_column is None else table.find(time_column)
     size_name = size_name or _size_column(table, time_name)
@@ -89,6 +96,12 @@ def read_trace(
         )
 
     sizes, times = table.numbers(size_name), None
+    if end_column is not None:
+        if time_name is None:
+            raise ModelError("--end-column needs arrival times. Name them with --time-column.")
+        starts = table.numbers(time_name)
+        scale = np.nanmax(read_seconds(table, time_name, time_unit, day_first)[0])
+        sizes = (sizes - starts) * scale / (np.nanmax(starts) - np.nanmin(starts))
     if np.isinf(sizes).any():
         row = int(np.argmax(np.isinf(sizes)))
         raise ModelError(
