@@ -1,14 +1,19 @@
 import dataclasses
 import pickle
 
+import jax
 import numpy as np
 import pytest
 import scipy.stats
 
 import jaxqueue as jq
+from jaxqueue.model.arrivals import MarkovArrivals
+from jaxqueue.model.description import describe
+from jaxqueue.model.model import checked, parameters
 from tests.models import COSTS, PAPER, Ramp
 
-PH = jq.PhaseType
+PH, MAP = jq.PhaseType, MarkovArrivals
+BURSTS = MAP.modulated([0.4, 3.0], [[-0.1, 0.1], [0.4, -0.4]])
 
 
 @pytest.mark.parametrize(
@@ -38,6 +43,25 @@ PH = jq.PhaseType
         (lambda: PAPER.replace(holding=[1, 2]), "use sweep"),
         (lambda: PAPER.replace(alpah=2), "Did you mean 'alpha'"),
         (lambda: PAPER.replace(speed=3.0), r"Steps\(\[\], \[r\]\)"),
+        (lambda: MAP([[-1, 1]], [[0, 0]]), "d0 must be square"),
+        (lambda: MAP([[-1]], np.eye(2)), "d1 must have the shape of d0"),
+        (lambda: MAP([[-1, -1], [1, -2]], [[2, 0], [0, 1]]), r"d0\[0\]\[1\] must be"),
+        (lambda: MAP([[-1, 2], [1, -2]], [[-1, 0], [0, 1]]), r"d1\[0\]\[0\] must be"),
+        (lambda: MAP([[-2, 1], [1, -2.001]], np.eye(2)), r"d0 \+ d1, the sum of row\[1\]"),
+        (lambda: MAP([[-2, 1], [0, -1]], np.eye(2)), "d0 .* must be irreducible"),
+        (lambda: MAP([[-1, 1], [1, -1]], np.zeros((2, 2))), "d1 must be positive, or no job"),
+        (lambda: MAP(-np.eye(33), np.roll(np.eye(33), 1, 0)), "the limit is 32"),
+        (lambda: MAP.modulated([1, -1], [[-1, 1], [1, -1]]), r"rates\[1\]"),
+        (lambda: MAP.modulated([1, 2], [[-1, 1], [1, -2]]), r"generator, the sum of row\[1\]"),
+        (lambda: MAP.modulated([1], [[-1, 1], [1, -1]]), "a row for each of the 1 rates"),
+        (lambda: PAPER.replace(arrivals=2.0), "arrivals must be a MarkovArrivals"),
+        (lambda: PAPER.replace(wake_time=-1), "wake_time must be zero or more"),
+        (lambda: PAPER.replace(sleep_delay=np.inf, standby=1), "sleep_delay must be zero or more"),
+        (lambda: PAPER.replace(sleep_delay=1), "sleep_delay .* standby"),
+        (lambda: PAPER.replace(standby=-1), "standby must be zero or more"),
+        (lambda: PAPER.replace(job_scv=0), "job_scv must be positive"),
+        (lambda: PAPER.replace(job_scv=2, initial=[0, 1]), "not both"),
+        (lambda: checked(jax.tree.map(np.negative, PAPER)), "must be"),
     ],
 )
 def test_a_malformed_value_is_named(build, message):
@@ -88,3 +112,32 @@ def test_values_are_immutable_and_read_back_from_their_repr():
         PAPER.jobs.initial[0] = 0
     assert eval(repr(PAPER), {name: getattr(jq, name) for name in jq.__all__}) == PAPER
     assert pickle.loads(pickle.dumps(PAPER)) == PAPER
+
+
+def test_the_rate_of_arrivals():
+    assert BURSTS.rate == pytest.approx(0.8 * 0.4 + 0.2 * 3.0, rel=1e-15)
+    stiff = MAP.modulated([0, 1], [[-1e-20, 1e-20], [1, -1]])
+    assert stiff.rate == pytest.approx(1e-20, rel=1e-15, abs=0)
+    erlang_gaps = MAP(3 * (np.eye(3, k=1) - np.eye(3)), 3 * np.eye(3, k=-2))
+    assert erlang_gaps.rate == pytest.approx(1, rel=1e-15)
+    narrow = MAP(np.float32(BURSTS.d0), np.float32(BURSTS.d1))
+    assert narrow.rate == pytest.approx(0.92, rel=1e-6)
+
+
+def test_fields_beyond_the_paper_are_absent_until_they_are_set():
+    new = {"wake_time": 0.5, "sleep_delay": 2.0, "standby": 1.5}
+    model = PAPER.replace(arrivals=BURSTS, **new)
+    assert (PAPER.is_paper, model.is_paper) == (True, False)
+    assert parameters(model).keys() - parameters(PAPER).keys() == {*new, "d0", "d1"}
+    assert len(jax.tree.leaves(model)) == len(jax.tree.leaves(PAPER)) + 5
+    for name in ("arrivals", *new):
+        assert name in repr(model) and name in str(describe(model))
+        assert name not in repr(PAPER) + str(describe(PAPER))
+    assert model.replace(arrivals=None, **dict.fromkeys(new)) == PAPER
+    assert model.replace(d0=2 * BURSTS.d0, d1=2 * BURSTS.d1).arrivals.rate == pytest.approx(1.84)
+
+
+def test_job_scv_keeps_the_mean():
+    jobs = PAPER.replace(job_scv=4).jobs
+    assert (jobs.mean, jobs.scv) == pytest.approx((2, 4))
+    assert PAPER.replace(job_scv=0.25, job_mean=3).jobs == PH.erlang(4, 3.0)

@@ -13,7 +13,7 @@ from jaxqueue.exact import transform_series
 from jaxqueue.exact.evaluate import evaluate, queue_of, solvable, solver
 from jaxqueue.exact.transform import transform
 from jaxqueue.exact.workload import ascent_of
-from jaxqueue.model.model import Model
+from jaxqueue.model.model import Model, checked, require_paper
 from jaxqueue.model.value import Rule, enforce, numbers, whole_number
 from jaxqueue.numerics.control import map_entries
 from jaxqueue.numerics.precision import Real, at_entries, is_traced
@@ -66,6 +66,8 @@ def active_period(model: Model) -> ActivePeriod:
         >>> print(f"{active_period(model).moment(1):.2f}")
         157.50
     """
+    instead = "evaluate gives its mean_active_period, and workload the time at each speed."
+    require_paper(checked(model), "active_period", instead)
     padded = solvable(model)
     with jax.enable_x64(True):
         return ActivePeriod(padded, len(model.speed.steps().speeds))

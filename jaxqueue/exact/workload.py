@@ -13,7 +13,7 @@ from jaxqueue.errors import ModelError, unknown_name
 from jaxqueue.exact.ascent import Ascent, ascend, climb, mass_above
 from jaxqueue.exact.evaluate import queue_of, solvable, solver
 from jaxqueue.exact.screening import reach
-from jaxqueue.model.model import Model
+from jaxqueue.model.model import Model, checked, require_paper
 from jaxqueue.model.value import enforce, numbers, probability, whole_number
 from jaxqueue.numerics.algebra import powers
 from jaxqueue.numerics.blocks import binomials
@@ -97,6 +97,7 @@ def workload(model: Model) -> Workload:
         >>> print(f"{workload(model).quantile(0.99):.3f}")
         27.644
     """
+    require_paper(checked(model), "workload", "Use simulate.")
     model = solvable(model)
     return Workload(model, _ascent(model))
 

@@ -1,7 +1,7 @@
 """What backlog, power and waking cost."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from jaxqueue.errors import ModelError
 from jaxqueue.model.curves import increasing
@@ -9,7 +9,7 @@ from jaxqueue.model.value import Rule, Value, non_negative, numbers, positive
 from jaxqueue.numerics.algebra import power
 from jaxqueue.numerics.precision import Real, is_traced, namespace
 
-WEIGHTS = ("holding", "active", "idle", "switching")
+WEIGHTS = ("holding", "active", "idle", "switching", "standby")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,9 +56,10 @@ class Costs(Value):
     Args:
         holding: c_h, for each unit of workload and of time.
         active: c_p, so that the power at speed r is `active * r**exponent`; or a `PowerTable`.
-        idle: c_{p,0}, the power while asleep.
+        idle: c_{p,0}, the power while asleep or waking.
         switching: c_s, the energy of one waking.
         exponent: not used with a `PowerTable`.
+        standby: the power while awake and empty. A model with a sleep delay needs it.
     """
 
     holding: Real
@@ -66,6 +67,7 @@ class Costs(Value):
     idle: Real
     switching: Real
     exponent: Real = 2.0
+    standby: Real = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         self._settle(**{name: numbers(name, value) for name, value in self._numbers().items()})
@@ -76,7 +78,12 @@ class Costs(Value):
             yield from self.table.rules()
 
     def _numbers(self) -> dict[str, Real]:
-        return {n: v for n, v in vars(self).items() if n != "active" or self.table is None}
+        fields = dict(vars(self))
+        if self.table is not None:
+            del fields["active"]
+        if self.standby is None:
+            del fields["standby"]
+        return fields
 
     @property
     def table(self) -> PowerTable | None:
@@ -86,6 +93,8 @@ class Costs(Value):
     def weights(self) -> dict[str, Real]:
         """What the cost is linear in. The weight `active` multiplies `draw`."""
         weights = {name: getattr(self, name) for name in WEIGHTS}
+        if self.standby is None:
+            del weights["standby"]
         return weights if self.table is None else weights | {"active": 1.0}
 
     def draw(self, speeds: Real) -> Real:

@@ -5,12 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqueue.model.arrivals import MarkovArrivals
 from jaxqueue.model.costs import Costs, PowerTable
 from jaxqueue.model.curves import PowerLaw, Steps
 from jaxqueue.model.jobs import PhaseType
 from jaxqueue.model.model import Model, field_names
+from jaxqueue.model.value import given_fields
 
-_KINDS = {PhaseType: "phase_type", Steps: "steps", PowerLaw: "power_law"}
+_KINDS = {PhaseType: "phase_type", Steps: "steps", PowerLaw: "power_law", MarkovArrivals: "markov"}
 
 
 def describe(value: Any) -> Any:
@@ -25,9 +27,9 @@ def describe(value: Any) -> Any:
         if isinstance(value, list | tuple):
             return [describe(item) for item in value]
         return getattr(value, "__qualname__", None) or repr(value)
-    fields = {name: describe(getattr(value, name)) for name in field_names(value)}
     if isinstance(value, Model | Costs | PowerTable):
-        return fields
+        return describe(given_fields(value))
+    fields = {name: describe(getattr(value, name)) for name in field_names(value)}
     if type(value) in _KINDS:
         return {"kind": _KINDS[type(value)], **fields}
     own = {"kind": type(value).__qualname__, "fields": fields}

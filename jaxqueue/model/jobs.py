@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqueue.errors import ModelError
+from jaxqueue.model.rates import FLOAT32_NOISE, is_float32, reachable
 from jaxqueue.model.samples import fit_jobs
 from jaxqueue.model.shapes import erlang_shape, shape_with_scv
 from jaxqueue.model.value import (
@@ -27,8 +28,8 @@ from jaxqueue.numerics.control import map_entries
 from jaxqueue.numerics.precision import Real, in_float64, is_traced, namespace
 
 MAX_PHASES = 256
-# Rounding noise: in a sum of probabilities, in a row sum beside its diagonal, and in float32.
-_SUM_NOISE, _ROW_NOISE, _FLOAT32_NOISE = 1e-9, 1e-12, 1e-6
+# Rounding noise: in a sum of probabilities, and in a row sum beside its diagonal.
+_SUM_NOISE, _ROW_NOISE = 1e-9, 1e-12
 _LEAST_EXIT = 1e-14
 
 
@@ -63,10 +64,7 @@ class PhaseType(Value):
         yield Rule("generator", rates, signs & (abs(rates) < np.inf), allowed)
         sums, scale = xp.sum(rates, axis=1), -xp.diagonal(rates)
         yield Rule("The sum of row generator", sums, sums <= _ROW_NOISE * scale, "zero or less")
-        reaches = (rates != 0) * 1.0
-        for _ in range((len(rates) - 1).bit_length()):
-            reaches = (reaches @ reaches > 0) * 1.0
-        ends = xp.max(reaches * (sums < -_LEAST_EXIT * scale), axis=1)
+        ends = xp.max(reachable(rates) * (sums < -_LEAST_EXIT * scale), axis=1)
         allowed = "1 (it needs a path to a row with a negative sum, or the job never ends)"
         yield Rule("The chance of absorbing from generator", ends, ends > 0, allowed)
 
@@ -206,13 +204,11 @@ def _probability_rules(field: str, values: Real) -> Iterator[Rule]:
 
 def _widened(values: Any, mend: Any) -> Any:
     """Concrete float32, as JAX makes by default, with its coarser noise mended."""
-    if is_traced(values) or getattr(values, "dtype", None) != np.float32:
-        return values
-    return mend(np.asarray(values, np.float64))
+    return mend(np.asarray(values, np.float64)) if is_float32(values) else values
 
 
 def _unit_sum(values: np.ndarray) -> np.ndarray:
-    return values / values.sum() if abs(values.sum() - 1) < _FLOAT32_NOISE else values
+    return values / values.sum() if abs(values.sum() - 1) < FLOAT32_NOISE else values
 
 
 def _no_row_above_zero(rates: np.ndarray) -> np.ndarray:
@@ -220,5 +216,5 @@ def _no_row_above_zero(rates: np.ndarray) -> np.ndarray:
         return rates
     sums = rates.sum(axis=1)
     return rates - np.diag(
-        np.where((sums > 0) & (sums < -_FLOAT32_NOISE * rates.diagonal()), sums, 0)
+        np.where((sums > 0) & (sums < -FLOAT32_NOISE * rates.diagonal()), sums, 0)
     )

@@ -3,26 +3,42 @@
 import dataclasses
 import reprlib
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxqueue.errors import ModelError, unknown_name
+from jaxqueue.model.arrivals import MarkovArrivals
 from jaxqueue.model.costs import Costs
 from jaxqueue.model.curves import Curve, Steps
 from jaxqueue.model.jobs import PhaseType
-from jaxqueue.model.value import Rule, Value, enforce, finite, non_negative, numbers, positive
+from jaxqueue.model.value import (
+    Rule,
+    Value,
+    enforce,
+    finite,
+    is_settled,
+    non_negative,
+    numbers,
+    positive,
+)
 from jaxqueue.numerics.precision import Real, is_traced, refuse_narrow_trace
 
-PARTS = ("jobs", "speed", "costs")
+PARTS = ("jobs", "speed", "costs", "arrivals")
+# The fields that take a model beyond the paper's.
+EXTENSIONS = ("arrivals", "wake_time", "sleep_delay")
+# Flat names that set the jobs, and are not fields.
+_JOB_MOMENTS = ("job_mean", "job_scv")
 _LEAF = object()
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Model(Value):
-    """An M/PH/1 queue whose speed follows its workload, and which sleeps when empty.
+    """A queue whose speed follows its workload, and which sleeps when empty.
+
+    Without the last three arguments, it is the paper's M/PH/1 queue.
 
     Args:
         arrival_rate: λ, jobs for each unit of time.
@@ -31,6 +47,12 @@ class Model(Value):
             method `steps() -> Steps`.
         wake_threshold: the paper's d_K. The server wakes when the workload passes it.
         costs: what backlog, power and waking cost.
+        arrivals: the pattern of arrivals, if not Poisson. Its clock is rescaled so that the mean
+            rate is `arrival_rate`.
+        wake_time: from passing the threshold to starting work. A number is a fixed time, and a
+            `PhaseType` a random one. Jobs keep arriving, and the server draws `costs.idle`.
+        sleep_delay: how long an empty server stays awake, drawing `costs.standby`. A job that
+            arrives in that time starts at once, whatever the threshold, and pays no switching.
     """
 
     arrival_rate: Real
@@ -38,79 +60,123 @@ class Model(Value):
     speed: Curve
     wake_threshold: Real
     costs: Costs
+    _: KW_ONLY
+    arrivals: MarkovArrivals | None = None
+    wake_time: Real | PhaseType | None = None
+    sleep_delay: Real | None = None
 
     def __post_init__(self) -> None:
         for name, kind in (("jobs", PhaseType), ("costs", Costs)):
             if not isinstance(part := getattr(self, name), kind):
                 raise ModelError(f"{name} must be a {kind.__name__}, but is {part!r}.")
+        if not isinstance(self.arrivals, MarkovArrivals | None):
+            found = reprlib.repr(self.arrivals)
+            raise ModelError(f"arrivals must be a MarkovArrivals or None, but is {found}.")
         refuse_narrow_trace(vars(self))
         _check_curve(self.speed)
         with jax.enable_x64(True):
-            self._settle(
-                arrival_rate=numbers("arrival_rate", self.arrival_rate),
-                wake_threshold=numbers("wake_threshold", self.wake_threshold),
-            )
+            own = {n: numbers(n, getattr(self, n)) for n in ("arrival_rate", *self._amounts())}
+            self._settle(self._rules(skip_settled=True), **own)
+
+    @property
+    def is_paper(self) -> bool:
+        """Whether it has none of `arrivals`, `wake_time` and `sleep_delay`, not even as zero."""
+        return self.arrivals is None and self.wake_time is None and self.sleep_delay is None
 
     def rules(self) -> Iterator[Rule]:
+        return self._rules(skip_settled=False)
+
+    def _rules(self, skip_settled: bool) -> Iterator[Rule]:
         yield positive("arrival_rate", self.arrival_rate)
-        yield non_negative("wake_threshold", self.wake_threshold)
-        yield from self.jobs.rules()
-        yield from self.costs.rules()
-        if isinstance(self.speed, Value):
-            yield from self.speed.rules()
+        yield from (non_negative(name, getattr(self, name)) for name in self._amounts())
+        if self.sleep_delay is not None and self.costs.standby is None:
+            allowed = "zero unless costs has standby, the power while awake and empty"
+            yield Rule("sleep_delay", self.sleep_delay, self.sleep_delay == 0, allowed)
+        for part in (self.jobs, self.costs, self.arrivals, self.wake_time, self.speed):
+            if isinstance(part, Value) and not (skip_settled and is_settled(part)):
+                yield from part.rules()
         steps = self.speed.steps()
         if not isinstance(steps, Steps):
             raise ModelError(f"speed.steps() must return Steps, but returned {steps!r}.")
-        yield from steps.rules()
+        if steps is not self.speed and not (skip_settled and is_settled(steps)):
+            yield from steps.rules()
         if self.costs.table is not None:
             yield self.costs.table.covers(steps.speeds)
+
+    def _amounts(self) -> Iterator[str]:
+        """The fields that hold one number, which may be zero."""
+        yield "wake_threshold"
+        if not isinstance(self.wake_time, PhaseType | None):
+            yield "wake_time"
+        if self.sleep_delay is not None:
+            yield "sleep_delay"
 
     def replace(self, **changes: Any) -> "Model":
         """A copy with parameters set by flat name (`alpha=2.0`) or whole parts (`speed=...`).
 
-        Values may be traced. `job_mean` rescales the jobs and keeps their shape.
+        Values may be traced. `job_mean` rescales the jobs and keeps their shape. `job_scv` keeps
+        their mean and takes the shape from `PhaseType.from_moments`, so it cannot be traced.
         """
-        parts = {name: changes.pop(name, getattr(self, name)) for name in PARTS}
-        owners = _owners(parts)
-        for name in changes:
+        fields = vars(self) | {name: changes.pop(name) for name in PARTS if name in changes}
+        owners = _owners(fields)
+        by_owner: dict[str, dict[str, Any]] = {}
+        for name, value in changes.items():
             if name not in owners:
                 raise unknown_name("parameter", name, [*owners, *PARTS])
-        for part, value in parts.items():
-            if own := {name: new for name, new in changes.items() if owners[name] == part}:
-                parts[part] = _with_fields(value, own)
-        if "job_mean" in changes:
-            parts["jobs"] = _rescaled(parts["jobs"], numbers("job_mean", changes["job_mean"]))
-        rest = {n: changes.get(n, getattr(self, n)) for n in ("arrival_rate", "wake_threshold")}
-        return Model(**parts, **rest)
+            by_owner.setdefault(owners[name], {})[name.rpartition(".")[2]] = value
+        own = by_owner.pop("model", {})
+        if "job_scv" in own and "jobs" in by_owner:
+            raise ModelError("job_scv sets initial and generator. Give it or them, not both.")
+        for part, new in by_owner.items():
+            fields[part] = _with_fields(fields[part], new)
+        moments = {name: numbers(name, own.pop(name)) for name in _JOB_MOMENTS if name in own}
+        if moments:
+            fields["jobs"] = _with_moments(fields["jobs"], **moments)
+        return Model(**fields | own)
 
 
 def checked(model: Model) -> Model:
-    """The model, checked again: `jax.tree.map` and optimisers rebuild values unchecked."""
+    """The model, checked: `jax.tree.map` and optimisers rebuild values without their checks."""
     if not isinstance(model, Model):
         raise ModelError(f"model must be a Model, but is {reprlib.repr(model)}.")
-    if is_traced(model):
+    parts = {name: part for name, part in vars(model).items() if isinstance(part, Value)}
+    unchecked = [name for name, part in parts.items() if not is_settled(part)]
+    # A user's own curve may have changed since the model was built.
+    if (is_settled(model) and "speed" in parts and not unchecked) or is_traced(model):
         return model
-    parts = {name: getattr(model, name) for name in PARTS}
-    rebuilt = {n: dataclasses.replace(p) for n, p in parts.items() if isinstance(p, Value)}
-    return dataclasses.replace(model, **rebuilt)  # type: ignore[arg-type]
+    rebuilt: dict[str, Any] = {name: dataclasses.replace(parts[name]) for name in unchecked}
+    return dataclasses.replace(model, **rebuilt)
+
+
+def require_paper(model: Model, what: str, instead: str) -> None:
+    """Raise if `what` would have to ignore a field. `instead` is a sentence on what to use."""
+    if not model.is_paper:
+        given = " or ".join(name for name in EXTENSIONS if getattr(model, name) is not None)
+        raise ModelError(f"{what} does not handle a model with {given}. {instead}")
+
+
+def parameter_names(model: Model) -> list[str]:
+    """Every flat name that `replace` takes, among them those that the model leaves unset."""
+    return list(_owners(vars(model)))
 
 
 def parameters(model: Model) -> dict[str, Any]:
-    """Every flat name but `job_mean`, with its value."""
-    parts = {name: getattr(model, name) for name in PARTS}
-    owners = _owners(parts).items()
-    return {
-        name: getattr(parts.get(part, model), name.rpartition(".")[2])
-        for name, part in owners
-        if name != "job_mean"
-    }
+    """The flat names of the fields that are set, with their values."""
+    found = {}
+    for name, owner in _owners(vars(model)).items():
+        holder = model if owner == "model" else getattr(model, owner)
+        value = getattr(holder, name.rpartition(".")[2], None)
+        if value is not None or owner == "speed":
+            found[name] = value
+    return found
 
 
 def is_static(model: Model, name: str) -> bool:
-    """Whether a parameter is part of the curve's structure, which JAX cannot trace."""
-    blank = jax.tree.map(lambda _: _LEAF, model.speed)
-    on_curve = _owners({part: getattr(model, part) for part in PARTS}).get(name) == "speed"
-    return on_curve and getattr(blank, name.rpartition(".")[2]) is not _LEAF
+    """Whether a parameter sets the shapes of arrays, so that JAX cannot trace it."""
+    owner, field = _owners(vars(model)).get(name), name.rpartition(".")[2]
+    if owner != "speed":
+        return field == "job_scv"
+    return getattr(jax.tree.map(lambda _: _LEAF, model.speed), field) is not _LEAF
 
 
 def refuse_beside_table(model: Model, names: Iterable[str]) -> None:
@@ -120,11 +186,23 @@ def refuse_beside_table(model: Model, names: Iterable[str]) -> None:
             raise ModelError(f"{name} cannot vary while the power is a table. Change the table.")
 
 
-def _owners(parts: dict[str, Any]) -> dict[str, str]:
-    """The part that holds each flat name. A user's curve cannot hide a built-in name."""
-    owners = dict.fromkeys(("arrival_rate", "wake_threshold", "job_mean"), "model")
-    for part in ("jobs", "costs", "speed"):
-        for name in field_names(parts[part]):
+def _owners(fields: dict[str, Any]) -> dict[str, str]:
+    """The part that holds each flat name. Where two share a name, the later is `part.name`.
+
+    A user's curve cannot hide a name of the paper's model, and keeps any other for itself.
+    """
+    groups = (
+        ("model", ["arrival_rate", "wake_threshold", "job_mean"]),
+        ("jobs", ["initial", "generator"]),
+        ("costs", ["holding", "active", "idle", "switching", "exponent"]),
+        ("speed", field_names(fields["speed"])),
+        ("model", ["job_scv", "wake_time", "sleep_delay"]),
+        ("costs", ["standby"]),
+        ("arrivals", field_names(fields["arrivals"])),
+    )
+    owners: dict[str, str] = {}
+    for part, names in groups:
+        for name in names:
             owners[name if name not in owners else f"{part}.{name}"] = part
     return owners
 
@@ -135,16 +213,19 @@ def field_names(part: Any) -> list[str]:
     return list(getattr(part, "_fields", ()))
 
 
-def _with_fields(part: Any, changes: dict[str, Any]) -> Any:
-    fields = {name.rpartition(".")[2]: value for name, value in changes.items()}
+def _with_fields(part: Any, fields: dict[str, Any]) -> Any:
     if dataclasses.is_dataclass(part):
         return dataclasses.replace(part, **fields)  # type: ignore[type-var]
     return part._replace(**fields)
 
 
-def _rescaled(jobs: PhaseType, mean: Real) -> PhaseType:
-    enforce(positive("job_mean", mean))
-    return PhaseType(jobs.initial, jobs.generator * (jobs.mean / mean))
+def _with_moments(jobs: PhaseType, job_mean: Real = None, job_scv: Real = None) -> PhaseType:
+    if job_mean is not None:
+        enforce(positive("job_mean", job_mean))
+    if job_scv is None:
+        return PhaseType(jobs.initial, jobs.generator * (jobs.mean / job_mean))
+    enforce(positive("job_scv", job_scv))
+    return PhaseType.from_moments(jobs.mean if job_mean is None else job_mean, job_scv)
 
 
 def _check_curve(speed: Any) -> None:

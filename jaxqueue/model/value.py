@@ -45,7 +45,7 @@ def probability(field: str, value: Real) -> Rule:
 def enforce(*rules: Rule) -> None:
     """Raise for the first concrete rule that is broken."""
     for rule in rules:
-        if is_traced(rule.holds) or np.all(rule.holds):
+        if rule.holds is True or isinstance(rule.holds, jax.core.Tracer) or np.all(rule.holds):
             continue
         where = tuple(int(i) for i in np.argwhere(~np.asarray(rule.holds))[0])
         name = rule.field + "".join(f"[{i}]" for i in where)
@@ -59,6 +59,8 @@ def all_hold(rules: Iterable[Rule]) -> jax.Array:
 
 def numbers(field: str, value: Any, ndim: int | None = 0) -> Real:
     """`value` as float64 with `ndim` axes (any, if None): traced, a float or a read-only copy."""
+    if type(value) is float and ndim == 0:
+        return value
     refuse_narrow_trace(value)
     traced = is_traced(value)
     wanted = "numbers" if ndim is None else _SHAPES[ndim]
@@ -103,6 +105,9 @@ def whole_number(field: str, value: Any, least: int, most: float = np.inf) -> in
 class Value:
     """Subclasses are frozen dataclasses. JAX rebuilds them unchecked, with any leaves."""
 
+    # Set by the constructor, and kept out of `vars`, so that no value is checked twice.
+    __slots__ = ("_settled",)
+
     # Fields that set array shapes, and so are not leaves.
     static: ClassVar[tuple[str, ...]] = ()
     __dataclass_fields__: ClassVar[dict[str, Any]]
@@ -113,14 +118,19 @@ class Value:
     def rules(self) -> Iterator[Rule]:
         raise NotImplementedError
 
-    def _settle(self, **fields: Any) -> None:
-        """Store converted fields, then check them."""
+    def _settle(self, rules: Iterator[Rule] | None = None, /, **fields: Any) -> None:
+        """Store converted fields, then check them: by all the rules, unless some are given."""
         vars(self).update(fields)
         with np.errstate(all="ignore"):
-            for rule in self.rules():
+            for rule in rules or self.rules():
                 enforce(rule)
+        object.__setattr__(self, "_settled", True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
 
     @classmethod
+    @functools.cache
     def _leaf_names(cls) -> list[str]:
         return [field.name for field in dataclasses.fields(cls) if field.name not in cls.static]
 
@@ -143,8 +153,19 @@ class Value:
         return hash((type(self), *(tuple(np.ravel(leaf)) for leaf in jax.tree.leaves(self))))
 
     def __repr__(self) -> str:
-        fields = (f"{f.name}={_show(getattr(self, f.name))}" for f in dataclasses.fields(self))
+        fields = (f"{name}={_show(value)}" for name, value in given_fields(self).items())
         return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def is_settled(value: Any) -> bool:
+    """Whether this is a `Value` that its constructor has checked."""
+    return isinstance(value, Value) and hasattr(value, "_settled")
+
+
+def given_fields(value: Value) -> dict[str, Any]:
+    """The fields in order, without the optional ones that were left out."""
+    fields = ((field.name, getattr(value, field.name)) for field in dataclasses.fields(value))
+    return {name: field for name, field in fields if field is not None}
 
 
 def _show(value: Any) -> str:
