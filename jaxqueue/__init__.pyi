@@ -23,3 +23,4 @@ from .tables.power import read_power_table as read_power_table
 from .tables.trace import read_trace as read_trace
 
 __version__: str
+from .model.arrivals import MarkovArrivals as MarkovArrivals

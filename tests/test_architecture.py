@@ -9,6 +9,7 @@ from tests.processes import python
 LAYERS = [
     "errors",
     "progress",
+    "programs",
     "numerics",
     "fitting",
     "model",

@@ -1,13 +1,10 @@
 """What a command does before its work: start JAX, read the study, and check where it will write."""
 
 import dataclasses
-import os
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
-
-import jax
 
 from jaxqueue.batch.devices import Found, start_devices
 from jaxqueue.cli.output import note
@@ -18,26 +15,11 @@ from jaxqueue.model.model import refuse_beside_table
 
 
 def start(device: str) -> Found:
-    """Start the devices, and keep compiled programs for the next command."""
+    """Start the devices, and say if a GPU is passed over."""
     found = start_devices(device)
     if found.problem:
         note(f"The GPU could not be started, so this runs on the CPU. JAX said: {found.problem}")
-    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := _own_cache_folder()):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     return found
-
-
-def _own_cache_folder() -> Path | None:
-    """The cache holds machine code, so nobody else may be able to write to it."""
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxqueue")
-        folder.mkdir(0o700, parents=True, exist_ok=True)
-        found = folder.stat()
-    except (OSError, RuntimeError):
-        return None
-    shared = os.name == "posix" and (found.st_uid != os.getuid() or found.st_mode & 0o022)
-    return None if shared or not os.access(folder, os.W_OK) else folder
 
 
 def open_study(path: Path, settings: list[str] | None, *outputs: Path | None) -> Study:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jax import Array, lax
@@ -16,6 +16,7 @@ from jaxqueue.model.metrics import Metrics, Status, priced
 from jaxqueue.model.model import Model, checked
 from jaxqueue.numerics.control import differentiate_if
 from jaxqueue.numerics.precision import in_float64, is_traced
+from jaxqueue.programs.program import program
 
 T = TypeVar("T")
 
@@ -47,13 +48,13 @@ def solver(function: Callable[..., T]) -> Callable[..., T]:
     It runs in float64, and has no derivative unless the status is OK.
     """
 
-    @jax.jit(static_argnums=0)
-    def solve(sizes: tuple, model: Model, *arrays: Array) -> T:
+    def solve(model: Model, *arrays: Array, **sizes: Any) -> T:
         model, status = admit(model)
-        ok, bound = status == Status.OK.value, functools.partial(function, **dict(sizes))
+        ok, bound = status == Status.OK.value, functools.partial(function, **sizes)
         return differentiate_if(bound, ok, (model, status, *arrays))
 
-    return in_float64(lambda *arguments, **sizes: solve(tuple(sizes.items()), *arguments))
+    # The name of `function` is what tells this program from others in the cache.
+    return in_float64(program(functools.wraps(function)(solve)))
 
 
 def queue_of(model: Model, status: Array, order: int = 1) -> tuple[Queue, Array]:
@@ -96,6 +97,6 @@ def solvable(model: Model) -> Model:
 
 
 @in_float64
-@jax.jit
+@program
 def _status(model: Model) -> Array:
     return admit(model)[1]

@@ -1,0 +1,1 @@
+"""Compiled programs, which are kept on disk for the next run."""

@@ -1,0 +1,125 @@
+"""`jax.jit` with a memory: a second run loads the machine code, and traces nothing."""
+
+import functools
+import pickle
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jaxqueue.programs import cache
+from jaxqueue.programs.keys import described, key_for, source_digest
+
+# These compile sooner, and give faster loops.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+
+
+class Program:
+    """A compiled function of pytrees of arrays. Its keyword arguments are static.
+
+    Under a transformation it is an ordinary `jax.jit`. It runs on JAX's default device.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, function)
+        self.function = function
+        self.jitted = jax.jit(lambda static, *a: function(*a, **dict(static)), static_argnums=0)
+        self._loaded: dict[Hashable, Any] = {}
+        self._locks: dict[Hashable, threading.Lock] = {}
+
+    def __call__(self, *arguments: Any, **named: Hashable) -> Any:
+        static = tuple(sorted(named.items()))
+        leaves, structure = jax.tree.flatten(arguments)
+        if jax.config.jax_disable_jit or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return self.jitted(static, *arguments)
+        # Python's numbers become NumPy's, so that both kinds share one program.
+        leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
+        types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        signature = static, structure, types, _device(), jax.config.jax_enable_x64  # type: ignore
+        if signature not in self._loaded:
+            # Threads that want the same program wait for one compilation.
+            with self._locks.setdefault(signature, threading.Lock()):
+                if signature not in self._loaded:
+                    self._loaded[signature] = self._prepare(static, structure, types)
+        return self._loaded[signature](*leaves)
+
+    def _prepare(self, static: tuple, structure: Any, types: tuple) -> Any:
+        device, sharding = _device(), jax.sharding.SingleDeviceSharding(_device())
+
+        def flat(*leaves: Any) -> Any:
+            return self.function(*jax.tree.unflatten(structure, leaves), **dict(static))
+
+        @functools.cache
+        def lowered() -> Any:
+            shapes = (jax.ShapeDtypeStruct(*kind, sharding=sharding) for kind in types)
+            return jax.jit(flat, out_shardings=sharding).lower(*shapes)
+
+        call, source = described((self.function, static, structure)), source_digest()
+        if call and source:
+            computation = repr((source, call, types))
+        else:
+            # Nothing but the traced program tells whether a user's code has changed.
+            computation = repr((lowered().as_text(), str(structure), str(lowered().out_tree)))
+            if "callback" in computation:
+                return _compile(lowered(), device)
+        key = key_for(computation, device)
+        return _load(key, device) or _compile_and_save(key, lowered(), device)
+
+
+def program(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Decorate a function at the top of a module, to use in place of `jax.jit`."""
+    return Program(function)
+
+
+def _device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def _compile(lowered: Any, device: Any) -> Any:
+    options = dict(_CPU_OPTIONS) if device.platform == "cpu" else {}
+    while True:
+        try:
+            return lowered.compile(options)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            # XLA's options come and go between its versions.
+            if not (unknown := [name for name in options if name in str(error)]):
+                raise
+            del options[unknown[0]]
+
+
+def _load(key: str, device: Any) -> Any:
+    if (content := cache.read(key)) is None:
+        return None
+    try:
+        return serialize_executable.deserialize_and_load(
+            *pickle.loads(content), backend=device.client, execution_devices=[device]
+        )
+    except Exception:  # Whatever the cause, compiling again mends it.
+        return None
+
+
+def _compile_and_save(key: str, lowered: Any, device: Any) -> Any:
+    _this_thread.served_by_jax = False
+    compiled = _compile(lowered, device)
+    # A program that came out of JAX's own cache would be saved without its machine code.
+    if _this_thread.served_by_jax:
+        return compiled
+    try:
+        content = pickle.dumps(serialize_executable.serialize(compiled))
+    except Exception:  # Some devices, and some users' classes, cannot be pickled.
+        return compiled
+    cache.write(key, content)
+    return compiled
+
+
+def _notice(event: str, **_: Any) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _this_thread.served_by_jax = True
+
+
+_this_thread = threading.local()
+jax.monitoring.register_event_listener(_notice)
