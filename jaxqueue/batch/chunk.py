@@ -37,7 +37,7 @@ def compute(plan: Plan, advance: Callable[[float], None] = lambda _: None) -> di
     shared = plan.shared_thresholds
     dims = plan.curve_dims + ([shared.dim] if shared else [])
     averages, weights = _by_curve(plan, advance)
-    averages = Averages(*(_placed(plan, values, dims) for values in averages))
+    averages = Averages(*(_placed(plan, values, dims) for values in averages[:8]))
     weights = {name: _placed(plan, values, plan.curve_dims) for name, values in weights.items()}
     status = averages.status
     for axis in plan.having("weight"):
@@ -59,16 +59,16 @@ def _by_curve(plan: Plan, advance: Callable[[float], None]) -> tuple[Averages, d
     # In memory as in the result, so that copying them there need not transpose them.
     order: Any = "F" if shared and shared.dim == next(iter(plan.sizes)) else "C"
     # A curve that no model below claims stays invalid.
-    averages = Averages._make(
-        [np.zeros((count, width), float, order) for _ in Averages._fields[:-1]]
-        + [np.full((count, width), Status.INVALID, np.int8, order)]
+    averages = Averages(
+        *[np.zeros((count, width), float, order) for _ in range(7)],
+        np.full((count, width), Status.INVALID, np.int8, order),
     )
     weights = {name: np.zeros(count) for name in WEIGHTS}
     for model, members in _structures(plan, index, count):
 
         def keep(rows: slice, columns: slice, found: Averages, members: Any = members) -> None:
             curves = rows if len(members) == count else members[rows]
-            for result, values in zip(averages, found, strict=True):
+            for result, values in zip(averages[:8], found[:8], strict=True):
                 result[curves, columns] = values
             advance(found.status.size * plan.size / (count * width))
 

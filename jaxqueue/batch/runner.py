@@ -88,8 +88,8 @@ def _run(
         shared = jax.device_put(model)
 
     def hand_over(cycles: Cycle, row: int, column: int) -> None:
-        blocks = (values.reshape(size, -1) for values in jax.device_get(kernels.finish(cycles)))
-        found = Averages._make(block[: count - row, : width - column] for block in blocks)
+        blocks = (values.reshape(size, -1) for values in jax.device_get(kernels.finish(cycles))[:8])
+        found = Averages(*(block[: count - row, : width - column] for block in blocks))
         keep(slice(row, row + size), slice(column, column + found.status.shape[1]), found)
 
     def work(first: int) -> None:

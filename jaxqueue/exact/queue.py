@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxqueue.model.curves import Steps
-from jaxqueue.model.model import Model
+from jaxqueue.model.model import Model, require_paper
 from jaxqueue.numerics.blocks import Blocks, Series, blocks, doublings
 from jaxqueue.numerics.chain import Chain
 from jaxqueue.numerics.control import entry
@@ -38,6 +38,7 @@ class Queue(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, wanted: Any = True, order: int = 1) -> "Queue":
+        require_paper(model, "This solver", "Use simulate.")
         jobs, steps = model.jobs.chain(), model.speed.steps()
         speeds = jnp.asarray(steps.speeds, float)
         starts = jnp.concatenate([jnp.zeros(1), jnp.asarray(steps.edges, float)])

@@ -47,6 +47,9 @@ class Averages(NamedTuple):
     p_active: Real
     wake_rate: Real
     status: Real
+    # Without a sleep delay these may be None: the server is then asleep whenever it is inactive.
+    p_asleep: Real = None  # or waking
+    p_standby: Real = None
 
 
 def priced(averages: Averages, weights: Mapping[str, Real]) -> Metrics:
@@ -54,8 +57,15 @@ def priced(averages: Averages, weights: Mapping[str, Real]) -> Metrics:
     xp = namespace(averages, weights)
     values = averages._asdict()
     status, draw = values.pop("status"), values.pop("mean_draw")
-    each_waking = weights["idle"] * averages.mean_inactive_period + weights["switching"]
-    values["mean_power"] = weights["active"] * draw + each_waking * averages.wake_rate
+    asleep, standby = values.pop("p_asleep"), values.pop("p_standby")
+    if asleep is None:
+        each_waking = weights["idle"] * averages.mean_inactive_period + weights["switching"]
+        inactive = each_waking * averages.wake_rate
+    else:
+        inactive = weights["idle"] * asleep + weights["switching"] * averages.wake_rate
+    if standby is not None and "standby" in weights:
+        inactive = inactive + weights["standby"] * standby
+    values["mean_power"] = weights["active"] * draw + inactive
     values["cost"] = weights["holding"] * averages.mean_workload + values["mean_power"]
     overflowed = (status == Status.OK.value) & ~xp.isfinite(values["cost"])
     status = xp.where(overflowed, np.int8(Status.OUT_OF_RANGE), status)
