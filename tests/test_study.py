@@ -1,12 +1,22 @@
+import dataclasses
+import tomllib
+
 import numpy as np
 import pytest
 
 import jaxqueue as jq
+from jaxqueue.model.arrivals import MarkovArrivals
 from jaxqueue.tables.points import read_points
 from tests.models import PAPER, ROOT, Ramp, random_model
 from tests.processes import STUDY
 
 TEXT = STUDY.read_text()
+BURSTY = PAPER.replace(
+    arrivals=MarkovArrivals([[-0.5, 0.1], [0.4, -3.4]], [[0.4, 0], [0, 3]]),
+    wake_time=jq.PhaseType.erlang(2, 0.8),
+    sleep_delay=5.0,
+    standby=1.5,
+)
 
 
 def load(tmp_path, content):
@@ -48,7 +58,16 @@ def test_however_it_is_saved(tmp_path, encoding, newline):
         ("num = 201", "num = 99999999999999", "the limit is 100,000,000"),
         ("start = 0.1", "start = 0", "start must be positive"),
         ("[0.1, 3]", "[3, 0.1]", "low below high"),
-        ("arrival_rate = 1.0", "arrival_rate = 1\nformat_version = 2", "Upgrade jaxqueue"),
+        ("[0.1, 3]", "[[1, 2], [4, 3]]", r"low end of \[tune\] alpha\[1\]"),
+        ("[0.1, 3]", "[1, 2, 3]", r"must be \[low, high\]"),
+        ("[tune]", '[tune]\nobjective = "cost"', r"belongs in the table \[goal\]"),
+        ("[tune]", '[goal]\nobjective = "power"\n[tune]', "Did you mean 'mean_power'"),
+        ("[tune]", "[goal]\nlimits = { cost = nan }\n[tune]", "limits.cost must be a finite"),
+        ("idle = 0.6", "idle = 0.6\nsleep_delay = 2", "belongs at the top"),
+        ("arrival_rate = 1.0", "arrival_rate = 1\nsleep_delay = 2", "standby"),
+        ("[jobs]", '[arrivals]\nkind = "trace"\n[jobs]', r"In \[arrivals\]: path is missing"),
+        ('"erlang"', '"trace"\npath = "C:\\Users\\a.csv"', "Write a path with /"),
+        ("arrival_rate = 1.0", "new_key = 1\nformat_version = 2", "Upgrade jaxqueue"),
     ],
 )
 def test_a_fault_is_named(tmp_path, old, new, message):
@@ -57,7 +76,14 @@ def test_a_fault_is_named(tmp_path, old, new, message):
 
 
 @pytest.mark.parametrize(
-    "model", [PAPER, random_model(0), PAPER.replace(active=jq.PowerTable([1, 5], [0.1, 1 / 3]))]
+    "model",
+    [
+        PAPER,
+        random_model(0),
+        PAPER.replace(active=jq.PowerTable([1, 5], [0.1, 1 / 3])),
+        PAPER.replace(wake_time=1 / 3),
+        BURSTY,
+    ],
 )
 def test_saving_keeps_every_digit(tmp_path, model):
     jq.save_study(model, tmp_path / "a.toml")
@@ -65,7 +91,8 @@ def test_saving_keeps_every_digit(tmp_path, model):
 
 
 def test_a_users_curve_is_saved_as_its_steps(tmp_path):
-    jq.save_study(PAPER.replace(speed=Ramp(1.0, 5.0)), tmp_path / "a.toml")
+    with pytest.warns(UserWarning, match="code of Ramp, so the curve is saved as its"):
+        jq.save_study(PAPER.replace(speed=Ramp(1.0, 5.0)), tmp_path / "a.toml")
     assert jq.load_study(tmp_path / "a.toml").model.speed == Ramp(1.0, 5.0).by_hand()
 
 
@@ -88,6 +115,70 @@ def test_a_trace_gives_the_jobs_and_the_rate(tmp_path):
     assert (model.arrival_rate, model.jobs.mean) == pytest.approx((0.5, 1.5))
     assert model.jobs.moment(2) == pytest.approx(70 / 16)
     assert model.costs.active == jq.PowerTable([1, 9], [2, 50])
+
+
+def test_a_study_with_every_table_opens():
+    study = jq.load_study(ROOT / "tests/data/format1_bursts.toml")
+    # The chain is in its first state 4/5 of the time.
+    assert study.model.arrival_rate == pytest.approx(0.8 * 0.4 + 0.2 * 3)
+    assert study.model.replace(arrival_rate=1.0) == BURSTY.replace(speed=jq.Steps([2], [1, 4]))
+    assert study.bounds == {"speeds": ((1, 1), (2, 5)), "sleep_delay": (0, 20)}
+    assert (study.objective, study.limits) == ("mean_power", {"workload_quantile(0.99)": 30})
+    assert list(study.grid) == ["job_scv", "wake_time", "sleep_delay", "standby"]
+
+
+FROM_FILES = (
+    TEXT.replace("arrival_rate = 1.0", "")
+    .replace('"erlang"', '"trace"\npath = "log.csv"\nend_column = "end"\nwhere = { path = "a" }')
+    .replace("mean = 2.0", "")
+    .replace("active = 1.0", 'active = { path = "data/power.csv", where = { cpu = 1 } }')
+)
+
+
+@pytest.fixture
+def from_files(tmp_path):
+    (tmp_path / "data").mkdir()
+    (tmp_path / "log.csv").write_text("time,end,path\n0,1,a\n1,90,b\n2,4,a\n4,5,a\n6,14,a\n")
+    (tmp_path / "data/power.csv").write_text("cpu,speed,power\n0,1,7\n1,1,2\n1,9,50\n")
+    return load(tmp_path, FROM_FILES)
+
+
+def test_rows_are_selected_and_sizes_come_from_end_times(from_files):
+    model = from_files.model
+    assert (model.arrival_rate, model.jobs.mean) == pytest.approx((0.5, 3))
+    assert model.costs.active == jq.PowerTable([1, 9], [2, 50])
+
+
+@pytest.mark.parametrize("folder", [".", "data", "link"])
+def test_a_copy_keeps_the_tables_as_written(from_files, tmp_path, folder):
+    (tmp_path / "far/away").mkdir(parents=True)
+    (tmp_path / "link").symlink_to(tmp_path / "far/away")
+    tuned, path = from_files.model.replace(alpha=0.9, idle=0.2), tmp_path / folder / "tuned.toml"
+    jq.save_study(tuned, path, like=dataclasses.replace(from_files, limits={"cost": 9.0}))
+    copy, saved, written = jq.load_study(path), *map(tomllib.loads, (path.read_text(), FROM_FILES))
+    assert (copy.model, copy.limits) == (tuned, {"cost": 9})
+    assert [p.resolve() for p in copy.sources] == [p.resolve() for p in from_files.sources]
+    assert saved["jobs"] | {"path": "log.csv"} == written["jobs"]
+    assert (saved["sweep"], saved["tune"]) == (written["sweep"], written["tune"])
+    assert "arrival_rate" not in saved
+
+
+def test_a_copy_spells_out_what_its_files_no_longer_give(from_files, tmp_path):
+    changed = from_files.model.replace(job_mean=1.0, speed=jq.Steps([1], [1, 2]))
+    jq.save_study(changed, tmp_path / "a.toml", like=from_files)
+    copy = jq.load_study(tmp_path / "a.toml")
+    assert copy.model == changed
+    assert list(copy.grid) == list(copy.bounds) == ["wake_threshold"]
+
+
+@pytest.mark.parametrize(
+    ("change", "kind"), [({"job_mean": 3}, "erlang"), ({"job_scv": 4}, "phase_type")]
+)
+def test_a_copy_keeps_the_kind_of_jobs_while_it_can(tmp_path, change, kind):
+    jq.save_study(PAPER.replace(**change), tmp_path / "a.toml", like=jq.load_study(STUDY))
+    assert tomllib.loads((tmp_path / "a.toml").read_text())["jobs"]["kind"] == kind
+    saved = jq.load_study(tmp_path / "a.toml").model.jobs
+    np.testing.assert_allclose(saved.generator, PAPER.replace(**change).jobs.generator, rtol=1e-12)
 
 
 def test_points_as_a_spreadsheet_saves_them(tmp_path):

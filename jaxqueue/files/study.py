@@ -1,56 +1,30 @@
-"""Study files: a model, a grid to sweep and bounds to tune within, in TOML.
+"""Study files: a model, a grid to sweep, and bounds and a goal to tune by, in TOML."""
 
-A table's keys are the arguments of the function that builds it, so the format has no second
-definition to keep in step.
-"""
-
-import inspect
-import math
+import functools
 import re
-import tomllib
-from collections.abc import Callable
-from dataclasses import dataclass
+import reprlib
+import warnings
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxqueue.errors import ModelError, unknown_name
+from jaxqueue.errors import ModelError
 from jaxqueue.files.atomic import whole_file
-from jaxqueue.model.costs import Costs, PowerTable
-from jaxqueue.model.curves import PowerLaw, Steps
+from jaxqueue.files.axes import Bounds, Range, read_axes, read_bounds, read_goal
+from jaxqueue.files.keys import Table, build
+from jaxqueue.files.original import Original
+from jaxqueue.files.parts import CURVES, PartReader
+from jaxqueue.files.toml import read_toml
+from jaxqueue.model.costs import Costs
 from jaxqueue.model.description import describe
-from jaxqueue.model.jobs import PhaseType
-from jaxqueue.model.model import Model, checked, parameters, refuse_beside_table
-from jaxqueue.model.value import enforce, finite, interval, numbers, positive, whole_number
-from jaxqueue.tables.text import PathLike, read_text
+from jaxqueue.model.model import Model, checked, parameters
+from jaxqueue.model.value import whole_number
+from jaxqueue.tables.text import PathLike
 
 FORMAT_VERSION = 1
-_CONSTRUCTORS = ("exponential", "erlang", "hyperexponential", "coxian", "from_moments", "fit")
-_JOBS = {"phase_type": PhaseType} | {name: getattr(PhaseType, name) for name in _CONSTRUCTORS}
-_CURVES = {"power_law": PowerLaw, "steps": Steps}
-
-
-@dataclass(frozen=True)
-class _Range:
-    start: float
-    stop: float
-    num: int
-    scale: str = "linear"
-
-    def __post_init__(self) -> None:
-        if self.scale not in ("linear", "log"):
-            raise unknown_name("scale", self.scale, ("linear", "log"))
-        rule = positive if self.scale == "log" else finite
-        enforce(*(rule(name, numbers(name, getattr(self, name))) for name in ("start", "stop")))
-        whole_number("num", self.num, 1, 10**18)
-
-    def __len__(self) -> int:
-        return int(self.num)
-
-    def values(self) -> np.ndarray:
-        spaced = np.geomspace if self.scale == "log" else np.linspace
-        return spaced(float(self.start), float(self.stop), len(self))
+_SHORT_LIST = re.compile(r"\[\n((?: +[-+.\w]+,\n){1,8}) *\]")
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,15 +33,20 @@ class Study:
 
     Attributes:
         bounds: the table `[tune]`, for `tune`.
+        objective: the metric to minimise, from the table `[goal]`. None is the cost.
+        limits: the most that each metric may be, from the table `[goal]`.
         notes: sentences on how any trace or power table that it names was read.
         sources: those files.
     """
 
     model: Model
-    bounds: dict[str, tuple[float, float]]
+    bounds: Bounds
+    objective: str | None
+    limits: dict[str, float]
     notes: tuple[str, ...]
     sources: tuple[Path, ...]
-    _axes: dict[str, _Range | list]
+    _axes: dict[str, Range | np.ndarray] = field(repr=False)
+    _original: Original = field(repr=False)
 
     @property
     def grid(self) -> dict[str, np.ndarray]:
@@ -76,188 +55,120 @@ class Study:
 
         require_size({name: len(axis) for name, axis in self._axes.items()})
         return {
-            name: axis.values() if isinstance(axis, _Range) else numbers(name, axis, None)
-            for name, axis in self._axes.items()
+            n: axis.values() if isinstance(axis, Range) else axis for n, axis in self._axes.items()
         }
 
 
 def load_study(path: PathLike) -> Study:
     """Read a study file. Paths within it are taken from its own folder."""
-    # Text copied from a web page has no-break spaces, which TOML does not count as blanks.
-    text = re.sub(r'("[^"\n]*"|\'[^\'\n]*\')|\xa0', lambda found: found[1] or " ", read_text(path))
-    if not text.strip():
-        raise ModelError(f"{path} is empty. examples/paper.toml shows what a study file holds.")
+    content = read_toml(path)
+    if not content:
+        raise ModelError(f"{path} is empty. `jaxqueue init` writes a study file to start from.")
     try:
-        return _build(_Reader(Path(path).expanduser().parent).study, tomllib.loads(text))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        hint = " Use straight quotation marks." if set(text) & set("“”„‘’") else ""
-        raise ModelError(f"{path} is not valid TOML: {error}.{hint}") from None
+        version = whole_number("format_version", content.get("format_version", FORMAT_VERSION), 1)
+        if version > FORMAT_VERSION:
+            raise ModelError(f"It has the newer format {version:g}. Upgrade jaxqueue.")
+        return build(functools.partial(_study, content, Path(path).expanduser().parent), content)
     except ModelError as error:
         raise ModelError(f"{path}: {error}") from None
 
 
-def save_study(model: Model, path: PathLike) -> None:
-    """Write a model as a study file, with every digit. A user's own curve is saved as its steps."""
-    import jax
+def save_study(model: Model, path: PathLike, *, like: Study | None = None) -> None:
+    """Write a model as a study file, with every digit.
+
+    A user's own curve is saved as its steps, with a warning.
+
+    Args:
+        like: a study whose grid, bounds and goal are saved too. The parts of its model that are
+            unchanged are saved as they were written, such as jobs that are fitted to a trace.
+    """
     import tomli_w
 
-    model = checked(model)
-    if type(model.speed) not in _CURVES.values():
-        with jax.enable_x64(True):
-            model = model.replace(speed=model.speed.steps())
-    content = {"format_version": FORMAT_VERSION, **describe(model)}
-    if model.costs.table is not None and model.costs.exponent == Costs.exponent:
-        del content["costs"]["exponent"]
+    if not isinstance(like, Study | None):
+        raise ModelError(f"like must be a study from load_study, but is {reprlib.repr(like)}.")
+    model = _with_known_curve(checked(model))
     with whole_file(path) as draft:
-        draft.write_text(tomli_w.dumps(content), encoding="utf-8")
+        if like is None:
+            content = describe(model)
+        else:
+            content = like._original.describe(model, draft.parent) | _questions(like, model)
+        if model.costs.table is not None and model.costs.exponent == Costs.exponent:
+            del content["costs"]["exponent"]
+        text = tomli_w.dumps({"format_version": FORMAT_VERSION, **content})
+        if like is not None:
+            text = _SHORT_LIST.sub(lambda found: f"[{' '.join(found[1].split())[:-1]}]", text)
+        draft.write_text(text, encoding="utf-8")
 
 
-class _Reader:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self.notes: list[str] = []
-        self.sources: list[Path] = []
-        self.trace_rate: float | None = None
-
-    def study(
-        self,
-        jobs: Any,
-        speed: Any,
-        wake_threshold: Any,
-        costs: Any,
-        arrival_rate: Any = None,
-        sweep: Any = None,
-        tune: Any = None,
-        format_version: Any = FORMAT_VERSION,
-    ) -> Study:
-        if whole_number("format_version", format_version, 1) > FORMAT_VERSION:
-            raise ModelError(f"It has the newer format {format_version}. Upgrade jaxqueue.")
-        speed, costs = _of_kind(_CURVES, speed, "speed"), self.costs(_table(costs, "costs"))
-        jobs = _of_kind(_JOBS | {"trace": self.trace}, jobs, "jobs")
-        arrival_rate = self.trace_rate if arrival_rate is None else arrival_rate
-        if arrival_rate is None:
-            raise ModelError("The key arrival_rate is missing. Add it above the first table.")
-        model = Model(arrival_rate, jobs, speed, wake_threshold, costs)
-        axes = {name: _axis(name, v) for name, v in _by_parameter(model, sweep, "sweep").items()}
-        bounds = {
-            name: interval(f"[tune] {name}", pair)
-            for name, pair in _by_parameter(model, tune, "tune").items()
-        }
-        return Study(model, bounds, tuple(self.notes), tuple(self.sources), axes)
-
-    def costs(self, table: dict[str, Any]) -> Costs:
-        if isinstance(active := table.get("active"), dict):
-            maker = self.power_file if "path" in active else PowerTable
-            table = table | {"active": _build(maker, active, "costs.active")}
-        return _build(Costs, table, "costs")
-
-    def power_file(
-        self, path: str, speed_column: Any = None, power_column: Any = None, decimal: Any = None
-    ) -> PowerTable:
-        from jaxqueue.tables.power import read_power_table
-
-        found = read_power_table(
-            self.beside(path), speed_column=speed_column, power_column=power_column, decimal=decimal
-        )
-        self.notes += found.notes
-        return found.table
-
-    def trace(
-        self,
-        path: str,
-        phases: Any = None,
-        work_per_unit: Any = 1.0,
-        size_column: Any = None,
-        time_column: Any = None,
-        time_unit: Any = None,
-        day_first: Any = None,
-        decimal: Any = None,
-    ) -> PhaseType:
-        from jaxqueue.tables.trace import read_trace
-
-        enforce(positive("work_per_unit", numbers("work_per_unit", work_per_unit)))
-        if not isinstance(day_first, bool | None):
-            raise ModelError(f"day_first must be true or false, but is {day_first!r}.")
-        trace = read_trace(
-            self.beside(path),
-            size_column=size_column,
-            time_column=time_column,
-            time_unit=None if time_unit is None else str(time_unit),
-            day_first=day_first,
-            decimal=decimal,
-        )
-        self.notes += trace.notes
-        self.trace_rate = trace.arrival_rate
-        return PhaseType.fit(trace.sizes * work_per_unit, phases)
-
-    def beside(self, path: Any) -> Path:
-        if not isinstance(path, str) or "\0" in path:
-            raise ModelError(f"path must be a file's name in quotation marks, but is {path!r}.")
-        self.sources.append(self.folder / Path(path).expanduser())
-        return self.sources[-1]
+def _study(
+    content: Table,
+    folder: Path,
+    jobs: Any,
+    speed: Any,
+    wake_threshold: Any,
+    costs: Any,
+    arrival_rate: Any = None,
+    arrivals: Any = None,
+    wake_time: Any = None,
+    sleep_delay: Any = None,
+    sweep: Any = None,
+    tune: Any = None,
+    goal: Any = None,
+    format_version: Any = None,
+) -> Study:
+    """The arguments after the first two are the file's keys."""
+    read = PartReader(folder)
+    objective, limits = build(read_goal, {} if goal is None else goal, "goal")
+    parts: dict[str, Any] = {
+        "speed": read.speed(speed),
+        "costs": read.costs(costs),
+        "wake_time": read.wake_time(wake_time),
+        "jobs": read.jobs(jobs),
+        "arrivals": None if arrivals is None else read.arrivals(arrivals, jobs),
+    }
+    if arrival_rate is None:
+        arrival_rate = read.trace_rate if arrivals is None else parts["arrivals"].rate
+    if arrival_rate is None:
+        raise ModelError("The key arrival_rate is missing. Add it above the first table.")
+    model = Model(arrival_rate, wake_threshold=wake_threshold, sleep_delay=sleep_delay, **parts)
+    axes, bounds = read_axes(model, sweep), read_bounds(model, tune)
+    notes, sources = tuple(read.notes), tuple(read.sources)
+    original = Original(content, folder.resolve(), model)
+    return Study(model, bounds, objective, limits, notes, sources, axes, original)
 
 
-def _build(maker: Callable[..., Any], table: dict[str, Any], where: str = "") -> Any:
-    """`maker(**table)`, with errors in the study file's terms."""
-    arguments = inspect.signature(maker).parameters
-    try:
-        for key, value in table.items():
-            if key in ("arrival_rate", "wake_threshold") and key not in arguments:
-                raise ModelError(f"{key} belongs at the top of the file, above the first table.")
-            if key not in arguments:
-                raise unknown_name("key", key, arguments)
-            _refuse_booleans(key, value)
-        for name, argument in arguments.items():
-            if argument.default is argument.empty and name not in table:
-                raise ModelError(f"{name} is missing. Add it; a plain key goes above any table.")
-        return maker(**table)
-    except ModelError as error:
-        raise ModelError(f"In [{where}]: {error}" if where else str(error)) from None
+def _with_known_curve(model: Model) -> Model:
+    import jax
+
+    if type(model.speed) in CURVES.values():
+        return model
+    with jax.enable_x64(True):
+        steps = model.speed.steps()
+        saved = model.replace(speed=steps)
+    warnings.warn(
+        f"A study file cannot hold the code of {type(model.speed).__name__}, so the curve is "
+        f"saved as its {len(steps.speeds):,} steps, without its own parameters.",
+        stacklevel=3,
+    )
+    return saved
 
 
-def _refuse_booleans(key: str, value: Any) -> None:
-    """NumPy would take a true among numbers for a one."""
-    for item in value if isinstance(value, list) else ():
-        if isinstance(item, bool):
-            raise ModelError(f"{key} must hold numbers, but holds {str(item).lower()}.")
-        _refuse_booleans(key, item)
-
-
-def _table(value: Any, name: str) -> dict[str, Any]:
-    if not isinstance(value, dict):
-        raise ModelError(f"{name} must be a table, under a line [{name}], but is {value!r}.")
-    return value
-
-
-def _of_kind(kinds: dict[str, Any], value: Any, where: str) -> Any:
-    table = dict(_table(value, where))
-    if "kind" not in table:
-        raise ModelError(f"[{where}] needs a kind, one of: {', '.join(kinds)}.")
-    if (kind := str(table.pop("kind")).lower()) not in kinds:
-        raise unknown_name(f"kind of {where}", kind, kinds)
-    return _build(kinds[kind], table, where)
-
-
-def _by_parameter(model: Model, value: Any, where: str) -> dict[str, Any]:
-    table, known = _table({} if value is None else value, where), [*parameters(model), "job_mean"]
-    for name in table:
-        if name not in known:
-            raise unknown_name(f"parameter in [{where}]", name, known)
-    refuse_beside_table(model, table)
-    return table
-
-
-def _axis(name: str, value: Any) -> _Range | list:
-    if isinstance(value, dict):
-        return _build(_Range, value, f"sweep.{name}")
-    if not isinstance(value, list) or not value:
-        raise ModelError(
-            f"[sweep] {name} must be a list of values, or {{ start = 0, stop = 1, num = 11 }}, "
-            f"but is {value!r}."
-        )
-    _refuse_booleans(name, value)
-    if len({len(item) for item in value if isinstance(item, list)}) > 1:
-        raise ModelError(f"[sweep] {name} must hold lists of one length.")
-    if any(isinstance(item, float) and math.isnan(item) for item in value):
-        raise ModelError(f"[sweep] {name} must hold numbers, but holds nan.")
-    return value
+def _questions(study: Study, model: Model) -> Table:
+    """The study's `[sweep]`, `[tune]` and `[goal]`, less the parameters that the model lacks."""
+    old, new = parameters(study.model), parameters(model)
+    gone = old.keys() - new.keys()
+    if model.costs.table is not None:
+        gone |= {"active", "exponent"}
+    resized = {name for name in old.keys() & new if np.shape(old[name]) != np.shape(new[name])}
+    sweep = study._original.content.get("sweep", {})
+    goal = {"objective": study.objective, "limits": study.limits}
+    tables = {
+        "sweep": {name: axis for name, axis in sweep.items() if name not in gone | resized},
+        "tune": {
+            name: describe(ends)
+            for name, ends in study.bounds.items()
+            if name not in gone and (name not in resized or np.ndim(ends) == 1)
+        },
+        "goal": {key: describe(value) for key, value in goal.items() if value},
+    }
+    return {name: table for name, table in tables.items() if table}

@@ -1,0 +1,101 @@
+"""The tables of a study file that say what to vary and what to aim for."""
+
+import reprlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxqueue.errors import ModelError, unknown_name
+from jaxqueue.files.keys import Table, as_table, build, refuse_booleans, require_type
+from jaxqueue.model.metric_names import LATE, TAILS, parse_metric
+from jaxqueue.model.model import Model, parameter_names, refuse_beside_table
+from jaxqueue.model.value import Rule, enforce, finite, numbers, positive, whole_number
+
+Pair = tuple[float, float]
+Bounds = dict[str, Pair | tuple[Pair, ...]]
+
+
+@dataclass(frozen=True)
+class Range:
+    """Evenly spaced values, which are not made until the grid's size has been checked."""
+
+    start: float
+    stop: float
+    num: int
+    scale: str = "linear"
+
+    def __post_init__(self) -> None:
+        if self.scale not in ("linear", "log"):
+            raise unknown_name("scale", self.scale, ("linear", "log"))
+        rule = positive if self.scale == "log" else finite
+        start, stop = numbers("start", self.start), numbers("stop", self.stop)
+        enforce(rule("start", start), rule("stop", stop), finite("stop - start", stop - start))
+        whole_number("num", self.num, 1, 10**18)
+
+    def __len__(self) -> int:
+        return int(self.num)
+
+    def values(self) -> np.ndarray:
+        spaced = np.geomspace if self.scale == "log" else np.linspace
+        return spaced(float(self.start), float(self.stop), len(self))
+
+
+def read_axes(model: Model, table: Any) -> dict[str, Range | np.ndarray]:
+    return {name: _axis(name, v) for name, v in _by_parameter(model, table, "sweep").items()}
+
+
+def read_bounds(model: Model, table: Any) -> Bounds:
+    return {name: _pairs(name, v) for name, v in _by_parameter(model, table, "tune").items()}
+
+
+def read_goal(objective: Any = None, limits: Any = None) -> tuple[str | None, dict[str, float]]:
+    require_type("objective", objective, (str,), "a metric's name in quotation marks")
+    require_type("limits", limits, (dict,), "a table such as { mean_power = 5 }")
+    most = {name: numbers(f"limits.{name}", value) for name, value in (limits or {}).items()}
+    enforce(*(finite(f"limits.{name}", value) for name, value in most.items()))
+    for name in [*most] if objective is None else [objective, *most]:
+        parse_metric(name, (*TAILS, LATE))
+    return objective, most
+
+
+def _by_parameter(model: Model, value: Any, where: str) -> Table:
+    table, known = as_table({} if value is None else value, where), parameter_names(model)
+    for name, entry in table.items():
+        if name in ("objective", "limits"):
+            raise ModelError(f"{name} belongs in the table [goal], not in [{where}].")
+        if name not in known:
+            raise unknown_name(f"parameter in [{where}]", name, known)
+        refuse_booleans(name, entry)
+    refuse_beside_table(model, table)
+    return table
+
+
+def _axis(name: str, value: Any) -> Range | np.ndarray:
+    if isinstance(value, dict):
+        return build(Range, value, f"sweep.{name}")
+    if not isinstance(value, list) or not value:
+        raise ModelError(
+            f"[sweep] {name} must be a list of values, or {{ start = 0, stop = 1, num = 11 }}, "
+            f"but is {reprlib.repr(value)}."
+        )
+    if len({len(item) for item in value if isinstance(item, list)}) > 1:
+        raise ModelError(f"[sweep] {name} must hold lists of one length.")
+    values = numbers(f"[sweep] {name}", value, None)
+    if np.isnan(values).any():
+        raise ModelError(f"[sweep] {name} must hold numbers, but holds nan.")
+    return values
+
+
+def _pairs(name: str, value: Any) -> Pair | tuple[Pair, ...]:
+    field = f"[tune] {name}"
+    ends = numbers(field, value, None)
+    if np.ndim(ends) not in (1, 2) or ends.shape[-1] != 2:
+        raise ModelError(
+            f"{field} must be [low, high], or a list with such a pair for each element, "
+            f"but is {reprlib.repr(value)}."
+        )
+    low, high = ends.T
+    allowed = f"at most the high end (put low below high, or equal to pin {name})"
+    enforce(finite(field, ends), Rule(f"The low end of {field}", low, low <= high, allowed))
+    return tuple(map(tuple, ends.tolist())) if ends.ndim == 2 else (float(low), float(high))

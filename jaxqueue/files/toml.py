@@ -1,0 +1,119 @@
+"""TOML from a user, held to limits before it is parsed.
+
+Python's parser recurses on brackets, takes memory quadratic in a key's dots, and fails on an
+integer of thousands of digits.
+"""
+
+import re
+import tomllib
+from typing import Any
+
+from jaxqueue.errors import ModelError
+from jaxqueue.tables.text import PathLike, Source
+
+# A saved curve with the most steps allowed has a million values, in 26 million characters.
+MAX_CHARACTERS = 50_000_000
+MAX_VALUES = 2_000_000
+MAX_LINES = 2_000_000
+MAX_KEYS = 10_000
+MAX_LISTS = 600_000
+MAX_DEPTH = 16
+MAX_WORD = 1_000
+MAX_STRING = 5_000
+
+# A string may lack its end, so that no text is scanned twice. The parser reports that.
+_STRING_OR_COMMENT = re.compile(
+    r'"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}'
+    r"|'''(?:[^']++|'(?!''))*+'{0,5}"
+    r'|"(?:[^"\\\n]++|\\.)*+"?'
+    r"|'[^'\n]*+'?"
+    r"|#[^\n]*+",
+    re.DOTALL,
+)
+_LONG_WORD = re.compile(rf"(?<![\w-])[\w-]{{{MAX_WORD + 1}}}")
+_DEEP_KEY = re.compile(rf"\.(?:[ \t]*+[\w-]++[ \t]*+\.){{{MAX_DEPTH - 1}}}")
+_CURLY_QUOTES = "“”„‘’"
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    """A file's tables, whatever its encoding."""
+    with Source(path).text() as stream:
+        text = stream.read(MAX_CHARACTERS + 1)
+    return parse_toml(text, str(path))
+
+
+def parse_value(text: str) -> Any:
+    """One value, such as `1.5` or `[1, 2]`."""
+    content = parse_toml(f"v={text}", "The value")
+    if len(content) > 1:
+        raise ModelError("The value is followed by another line. Give one value.")
+    return content["v"]
+
+
+def parse_toml(text: str, name: str) -> dict[str, Any]:
+    """The text's tables. An error begins with `name`."""
+    _limit(name, "characters", len(text), MAX_CHARACTERS)
+    _limit(name, "lines", text.count("\n"), MAX_LINES)
+    # Text copied from a web page has no-break spaces, which TOML does not count as blanks.
+    between, quoted = _split(text, name)
+    between = [part.replace("\xa0", " ") for part in between]
+    stand_ins = ["s" * part.startswith(("'", '"')) + "\n" * part.count("\n") for part in quoted]
+    outline = _joined(between, stand_ins)
+    _check_outline(outline, name)
+    try:
+        return tomllib.loads(_joined(between, quoted))
+    except tomllib.TOMLDecodeError as error:
+        curly = any(mark in outline for mark in _CURLY_QUOTES)
+        hint = " Use straight quotation marks." if curly else ""
+        if "string" in str(error) or "hex value" in str(error):
+            hint += " Write a path with /, or between single quotation marks." * ("\\" in text)
+        raise ModelError(f"{name} is not valid TOML: {error}.{hint}") from None
+
+
+def _split(text: str, name: str) -> tuple[list[str], list[str]]:
+    """What lies between the strings and comments, and those. Each list ends with the text."""
+    between, quoted, start, strings = [], [], 0, 0
+    for found in _STRING_OR_COMMENT.finditer(text):
+        between.append(text[start : found.start()])
+        quoted.append(found[0])
+        start = found.end()
+        if not found[0].startswith("#"):
+            strings += 1
+            _limit(name, "strings", strings, MAX_KEYS)
+            if len(found[0]) > MAX_STRING + 2:
+                raise _too_much(name, text, found, f"a string of over {MAX_STRING:,} characters")
+    return [*between, text[start:]], [*quoted, ""]
+
+
+def _joined(between: list[str], quoted: list[str]) -> str:
+    return "".join(map(str.__add__, between, quoted))
+
+
+def _check_outline(outline: str, name: str) -> None:
+    """The outline is the text without its comments, and with a letter for each string."""
+    _limit(name, "values", outline.count(","), MAX_VALUES)
+    _limit(name, "keys", outline.count("="), MAX_KEYS)
+    _limit(name, "lists and tables", outline.count("[") + outline.count("{"), MAX_LISTS)
+    if found := _LONG_WORD.search(outline):
+        raise _too_much(name, outline, found, f"a number or key of over {MAX_WORD:,} characters")
+    if found := _DEEP_KEY.search(outline):
+        raise _too_much(name, outline, found, f"a key of over {MAX_DEPTH} dotted parts")
+    depth = tables = 0
+    for found in re.finditer(r"[][{}]", outline):
+        depth += 1 if found[0] in "[{" else -1
+        if depth < 0:
+            return  # The parser stops here.
+        if depth > MAX_DEPTH:
+            raise _too_much(name, outline, found, f"brackets over {MAX_DEPTH} deep")
+        tables += depth == 0
+        _limit(name, "keys", tables, MAX_KEYS)
+
+
+def _limit(name: str, what: str, count: int, most: int) -> None:
+    if count > most:
+        raise ModelError(f"{name} has over {most:,} {what}, which is the limit. Make it smaller.")
+
+
+def _too_much(name: str, text: str, found: re.Match, what: str) -> ModelError:
+    line = text.count("\n", 0, found.start()) + 1
+    return ModelError(f"{name} has {what} on line {line:,}, which is past the limit. Shorten it.")
