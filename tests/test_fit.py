@@ -7,8 +7,8 @@ import scipy.linalg
 import scipy.stats
 
 import jaxqueue as jq
+from jaxqueue.fitting import mixture
 from jaxqueue.model.samples import mean_log_likelihood
-from jaxqueue.numerics import mixture
 
 N = 20_000
 SAMPLES = {

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from jaxqueue.numerics.precision import Real, in_float64
+from jaxqueue.programs.program import program
 
 # The most that one step changes the logarithm of a weight or a mean.
 _STRIDE = 0.7
@@ -46,7 +47,7 @@ class Fit(NamedTuple):
 
 
 @in_float64
-@jax.jit
+@program
 def improve(starts: Mixture, bins: Bins, second_moment: Real, steps: Real) -> Fit:
     """The best point on the path of EM from each of a batch of starts."""
 

@@ -1,4 +1,4 @@
-"""From a sample of job sizes to a distribution, and how well one explains the other."""
+"""From recorded sizes and times to a model's parts, and how well those explain the record."""
 
 import math
 import warnings
@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from jaxqueue.errors import ModelError
+from jaxqueue.fitting.arrivals import MOST_STATES, fit_moves
 from jaxqueue.fitting.sizes import fit_mixture, log_bins
 from jaxqueue.model.shapes import Shape, fewest_phases, mixture_shape, shape_with_scv, with_phases
-from jaxqueue.model.value import enforce, non_negative, numbers
+from jaxqueue.model.trace import checked_trace
+from jaxqueue.model.value import enforce, non_negative, numbers, whole_number
 from jaxqueue.numerics.precision import is_traced
 
 # An Erlang this long is within 1% of the second moment even of equal sizes.
@@ -39,6 +41,33 @@ def fit_jobs(samples: Any, phases: int | None) -> Shape:
     shape = shape_with_scv(reachable) if mixture is None else mixture_shape(mixture)
     initial, generator = with_phases(shape, phases or len(shape[0]))
     return initial, generator / mean
+
+
+def fit_arrivals(times: Any, sizes: Any, states: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """D₀ and D₁ for `MarkovArrivals.fit`."""
+    states = None if states is None else whole_number("states", states, 1, MOST_STATES)
+    gaps, sizes, mean_gap = _in_mean_units(times, sizes)
+    silent, arriving = fit_moves(gaps, sizes, states) / mean_gap
+    return silent - np.diag(silent.sum(axis=1) + arriving.sum(axis=1)), arriving
+
+
+def _in_mean_units(times: Any, sizes: Any) -> tuple[np.ndarray, np.ndarray, float]:
+    """The gaps and the sizes, each over its mean, and the mean gap."""
+    if is_traced(times, sizes):
+        raise ModelError("times and sizes set the shape of the fit, so they cannot be traced.")
+    with np.errstate(over="ignore"):
+        _, trace = checked_trace(times, sizes)
+    span = float(trace.times[-1])
+    if not span:
+        raise ModelError("times must hold at least two different times, or there is no rate.")
+    if not 1e-250 < span < 1e250:
+        raise ModelError(
+            f"times cover {span:g}, too far from 1 to compute with. Change their unit."
+        )
+    if not trace.sizes.any():
+        raise ModelError("sizes must have at least one positive size, but all are zero.")
+    mean_gap, shares = span / (len(trace.times) - 1), trace.sizes / trace.sizes.max()
+    return np.diff(trace.times) / mean_gap, shares / shares.mean(), mean_gap
 
 
 def mean_log_likelihood(pdf: Callable[[np.ndarray], np.ndarray], samples: Any) -> float:
