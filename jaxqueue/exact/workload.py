@@ -22,6 +22,7 @@ from jaxqueue.numerics.control import choose, entry, map_entries
 from jaxqueue.numerics.precision import Real, at_entries, in_float64, is_traced
 from jaxqueue.numerics.roots import increasing_root
 from jaxqueue.numerics.scaled import Scaled
+from jaxqueue.programs.program import program
 
 MAX_ORDER = 150
 
@@ -157,13 +158,13 @@ def _local(ascent: Ascent, x: Array) -> Local:
 
 
 @in_float64
-@jax.jit
+@program
 def _locals(ascent: Ascent, x: Array) -> Local:
     return map_entries(functools.partial(_local, ascent), x, len(ascent.queue.jobs.initial))
 
 
 @in_float64
-@jax.jit
+@program
 def _quantiles(ascent: Ascent, p: Array) -> Array:
     atom, jobs = ascent.atom, ascent.queue.jobs
 

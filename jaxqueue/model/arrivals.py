@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxqueue.errors import ModelError
 from jaxqueue.model.rates import FLOAT32_NOISE, is_float32, reachable
+from jaxqueue.model.samples import fit_arrivals
 from jaxqueue.model.value import Rule, Value, enforce, non_negative, numbers
 from jaxqueue.numerics.precision import Real, namespace
 
@@ -65,6 +66,20 @@ class MarkovArrivals(Value):
             )
         d1 = namespace(rates).diag(rates)
         return cls(moves - d1, d1)
+
+    @classmethod
+    def fit(cls, times: Any, sizes: Any, states: int | None = None) -> "MarkovArrivals":
+        """A process under which a server queues as it does on this trace, at the trace's `rate`.
+
+        It reproduces queueing, not the distribution of the gaps. It goes with
+        `PhaseType.fit(sizes)`.
+
+        Args:
+            times: when each job arrives, in any order. Times may tie.
+            sizes: the work that each job brings, zero or more.
+            states: exactly how many, from 1 to 8. By default as few as fit well.
+        """
+        return cls(*fit_arrivals(times, sizes, states))
 
     @property
     def stationary(self) -> Real:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqueue.errors import ModelError
-from jaxqueue.model.rates import FLOAT32_NOISE, is_float32, reachable
+from jaxqueue.model.rates import FLOAT32_NOISE, is_float32, reachable, time_in_states
 from jaxqueue.model.samples import fit_jobs
 from jaxqueue.model.shapes import erlang_shape, shape_with_scv
 from jaxqueue.model.value import (
@@ -26,6 +26,7 @@ from jaxqueue.numerics.blocks import REACH, blocks, doublings
 from jaxqueue.numerics.chain import Chain
 from jaxqueue.numerics.control import map_entries
 from jaxqueue.numerics.precision import Real, in_float64, is_traced, namespace
+from jaxqueue.programs.program import program
 
 MAX_PHASES = 256
 # Rounding noise: in a sum of probabilities, and in a row sum beside its diagonal.
@@ -151,7 +152,14 @@ class PhaseType(Value):
 
     def moment(self, n: int) -> Real:
         """E[size**n]."""
-        return _moment(self, whole_number("n", n, 0, 1000))
+        n = whole_number("n", n, 0, 1000)
+        if is_traced(self):
+            return _traced_moment(self, n=n)
+        row, times = self.initial / self.initial.sum(), time_in_states(self.generator)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for k in range(1, n + 1):
+                row = k * row @ times
+        return row.sum()
 
     def pdf(self, x: Real) -> Real:
         """The density at `x`, a number or an array."""
@@ -166,8 +174,8 @@ class PhaseType(Value):
 
 
 @in_float64
-@jax.jit(static_argnums=1)
-def _moment(jobs: PhaseType, n: int) -> jax.Array:
+@program
+def _traced_moment(jobs: PhaseType, n: int) -> jax.Array:
     chain = jobs.chain()
     factors = jnp.arange(1.0, n + 1)
     row = jax.lax.scan(lambda row, k: (k * row @ chain.occupation, None), chain.initial, factors)[0]
@@ -175,7 +183,7 @@ def _moment(jobs: PhaseType, n: int) -> jax.Array:
 
 
 @in_float64
-@jax.jit
+@program
 def _density_and_cdf(jobs: PhaseType, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     chain = jobs.chain()
     series, zero = chain.job_series(order=0), jnp.zeros(())

@@ -1,5 +1,6 @@
-"""What the checks of jobs and of arrivals share: both are given as a Markov chain's rates."""
+"""Facts about a Markov chain, which jobs and arrivals both are, from its matrix of rates."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -20,3 +21,17 @@ def reachable(rates: Real) -> Real:
     for _ in range((len(rates) - 1).bit_length()):
         paths = (paths @ paths > 0) * 1.0
     return paths
+
+
+def time_in_states(generator: np.ndarray) -> np.ndarray:
+    """(-T)^-1 in NumPy, so that asking for a mean compiles nothing. No pivot is a difference."""
+    size = len(generator)
+    exits = [max(-math.fsum(row), 0.0) for row in generator]
+    rows = np.column_stack([generator, exits, np.eye(size)])
+    for state in range(size):
+        rows[state, state] = 0.0
+        rows[state] /= rows[state, : size + 1].sum()
+        entering = np.flatnonzero(rows[:, state])
+        rows[entering] += np.outer(rows[entering, state], rows[state])
+        rows[:, state] = 0.0
+    return rows[:, size + 1 :]

@@ -74,7 +74,8 @@ def numbers(field: str, value: Any, ndim: int | None = 0) -> Real:
     except (TypeError, ValueError, OverflowError):
         raise ModelError(f"{field} must be {wanted}, but is {reprlib.repr(value)}.") from None
     if ndim is not None and array.ndim != ndim:
-        hint = " To try many values, use sweep or jax.vmap." if array.ndim > ndim else ""
+        many = " To try many values, use sweep, or tune_grid to tune at each."
+        hint = many if array.ndim > ndim else ""
         raise ModelError(f"{field} must be {wanted}, but has shape {array.shape}.{hint}")
     if traced:
         return array.astype(float)
