@@ -1,0 +1,134 @@
+"""The downward pass: the arrival state in which a path comes back, and what it accrues.
+
+The gains are time, area under the workload, energy, and the time above each watched level. None
+of this depends on the wake threshold.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqueue.exact.general.algebra import batch_last, batch_size, joined, widened
+from jaxqueue.exact.general.slab import Slab, Up, continued, join, slab
+from jaxqueue.exact.general.system import Server, Step, System
+from jaxqueue.numerics.control import appended, choose, entry
+
+TIME, AREA, ENERGY, ABOVE = range(4)
+# Gains are counted in this small unit. They then overflow, and are flagged, well before a chance
+# that has underflowed to zero could have mattered when multiplied by them.
+UNIT = 2.0**-64
+
+
+class Descent(NamedTuple):
+    """All that a threshold needs of the pass. `above` and `below` are for its step, or for all."""
+
+    from_zero: Array  # the rows going up from an empty server that is awake
+    above: Up  # the rows going up from the step's ceiling, or from the top step's floor
+    below: Array  # the rows going down from the step's floor, all the way to zero
+
+    def for_step(self, index: Array) -> "Descent":
+        return Descent(self.from_zero, *entry((self.above, self.below), index))
+
+
+def descend_to(system: System, threshold: Array) -> Descent:
+    """The pass for one threshold, in memory that does not grow with the steps."""
+    return _descend_to(system.server, system.steps, system.locate(threshold))
+
+
+def descend(system: System) -> Descent:
+    """The pass for all thresholds at once: an entry for each step."""
+    return _descend(system.server, system.steps)
+
+
+def at_level(system: System, descent: Descent, x: Array) -> tuple[Up, Array]:
+    """The rows going up from x, and down from x to zero, from the entry of x's step."""
+    beyond = jnp.where(x > system.starts[-1], x - system.starts[-1], 0.0)
+    return _at_level(system.server, system.split(x), descent.above, descent.below, beyond)
+
+
+@batch_last
+def _descend_to(server: Server, steps: Step, target: Array) -> Descent:
+    top = len(steps.start) - 1
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def down(carry: tuple[Up, Up, Array], item: tuple[Array, Step]) -> tuple:
+        (up, above, below), (index, step) = carry, item
+        up, falling, _ = through(server, step, up, index == top)
+        above = choose(index == jnp.minimum(target + 1, top), up, above)
+        return (up, above, jnp.where(index < target, continued(below, falling), below)), None
+
+    size = batch_size(server, steps, target)
+    start = widened((nothing(server), nothing(server), _staying(server)), size)
+    up, above, below = lax.scan(down, start, (np.arange(top + 1), steps), reverse=True)[0]
+    return Descent(up.working, above, below)
+
+
+@batch_last
+def _descend(server: Server, steps: Step) -> Descent:
+    def down(up: Up, item: tuple[Array, Step]) -> tuple[Up, tuple[Up, Array]]:
+        up, falling, _ = through(server, item[1], up, item[0])
+        return up, (up, falling)
+
+    def upwards(below: Array, falling: Array) -> tuple[Array, Array]:
+        return continued(falling, below), below
+
+    is_top = np.arange(len(steps.start))[::-1] == 0
+    start = widened((nothing(server), _staying(server)), batch_size(server, steps))
+    up, (floors, fallings) = lax.scan(down, start[0], (is_top, steps), reverse=True)
+    ceilings = appended(entry(floors, slice(1, None)), entry(floors, -1))
+    return Descent(up.working, ceilings, lax.scan(upwards, start[1], fallings)[1])
+
+
+@batch_last
+def _at_level(server: Server, parts: Step, above: Up, below: Array, beyond: Array) -> tuple:
+    def down(up: Up, part: Step) -> tuple[Up, tuple[Up, Array]]:
+        up, falling, _ = through(server, part, up)
+        return up, (up, falling)
+
+    def raised(rows: Array) -> Array:
+        # The top step is the same everywhere, but for the height that the area counts.
+        area = np.arange(rows.shape[1]) == len(below) + AREA
+        return rows + area[None, :, None] * rows[:, len(below) + TIME, None] * beyond
+
+    start = widened(jax.tree.map(raised, above), batch_size(server, parts, above))
+    floors, fallings = lax.scan(down, start, parts, reverse=True)[1]
+    return entry(floors, 1), continued(fallings[0], below)
+
+
+def through(
+    server: Server, step: Step, above: Up, unbounded: Array | bool = False
+) -> tuple[Up, Array, Slab]:
+    """The rows going up from a step's floor, those going down through it, and its slab."""
+    states, crossing = len(server.fluid.falling), step.width / step.speed
+    found, growth = slab(
+        server.fluid, step.width, server.tempo * crossing, server.wanted, unbounded
+    )
+    time = crossing * growth / UNIT
+    rates = [np.ones((1, 1)), step.start[None], step.draw[None], step.start >= server.levels]
+    level = joined([rate * time for rate in rates], axis=0)
+    rise = (np.arange(len(level)) == AREA)[:, None] * (step.width * growth * time)
+
+    def own(rows: Array) -> Array:
+        gains = rows[:, states, None] * level + rows[:, states + 1, None] * rise
+        return joined([rows[:, :states], gains], axis=1)
+
+    return *join(found, own, above, len(level)), found
+
+
+def nothing(server: Server) -> Up:
+    """Rows for what lies above the top step, which no path reaches."""
+    fluid, columns = server.fluid, _staying(server).shape[1]
+    working = jnp.zeros((len(fluid.rising), columns, 1))
+    if fluid.waking is None:
+        return Up(working, None)
+    return Up(working, jnp.zeros((len(fluid.woken) * len(fluid.waking.last), columns, 1)))
+
+
+def _staying(server: Server) -> Array:
+    """The rows going down through nothing."""
+    states = len(server.fluid.falling)
+    return jnp.eye(states, states + ABOVE + len(server.levels))[..., None]

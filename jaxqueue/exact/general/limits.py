@@ -1,0 +1,156 @@
+"""What the solver can take: a model's status before any pass, and the sizes of its arrays."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqueue.errors import ModelError
+from jaxqueue.exact.general.climb import TILE
+from jaxqueue.exact.general.doubling import REACH
+from jaxqueue.exact.general.system import mean_rate, pattern
+from jaxqueue.model.arrivals import stationary
+from jaxqueue.model.jobs import PhaseType
+from jaxqueue.model.metrics import Status
+from jaxqueue.model.model import Model
+from jaxqueue.model.rates import reachable
+from jaxqueue.model.value import all_hold
+from jaxqueue.numerics.precision import is_traced
+
+# Arrival states times job phases, and that times the stages of a random wake time.
+MAX_UP_STATES, MAX_WAKING_STATES = 512, 2048
+# Arrivals during a fixed wake time: the most, the most times the up states, and the most when
+# tracing hides how many to expect.
+MAX_BLOCKS, _MAX_BLOCK_STATES, TRACED_BLOCKS = 512, 8192, 128
+# The blocks are chosen to leave out a chance far below what the solver accepts.
+_LEFT_OUT = 1e-20
+# Rounding errors may be magnified this much and still leave nine digits.
+_MAGNIFICATION = 2e6
+# Float64 spans about this many factors of e on either side of one.
+_E_FOLDS = 700.0
+
+
+def screen_general(model: Model) -> Array:
+    """The status, as far as it is known before the pass. The pass may still run out of range."""
+    jobs, steps, (d0, d1) = model.jobs.chain(), model.speed.steps(), pattern(model)
+    speeds, edges = jnp.asarray(steps.speeds, float), jnp.asarray(steps.edges, float)
+    load, tempo = model.arrival_rate * jobs.mean, model.arrival_rate / mean_rate(d0, d1)
+
+    # Near a load of one, the answer moves with the load as fast as the step is wide in jobs.
+    excess, widths = load - speeds[:-1], jnp.diff(edges, prepend=0.0)
+    near = jnp.abs(excess) * _MAGNIFICATION < load * jnp.where(excess > 0, _E_FOLDS, 1.0)
+    residual_job = jobs.initial @ jobs.remaining_square / jobs.mean
+    narrow = jnp.sum(jnp.where(near, widths, 0.0)) < _MAGNIFICATION * residual_job
+    # A burst's own load may be one too. Its workload then wanders as the root of its length.
+    common = (d0 + d1) * _MAGNIFICATION**2 > -jnp.diagonal(d0)[:, None]
+    mixing = jnp.all(reachable(common * 1.0) > 0)
+
+    spans = [_fastest(model, tempo / jnp.min(speeds)) * jnp.max(edges, initial=0.0)]
+    times = (model.sleep_delay, model.wake_time)
+    spans += [tempo * time for time in times if not isinstance(time, PhaseType | None)]
+    in_reach = jnp.max(jnp.array(spans)) < REACH
+
+    slack = speeds[-1] - load
+    accurate = (slack * _MAGNIFICATION > load) & narrow & mixing & in_reach
+    status = jnp.where(accurate, Status.OK.value, Status.OUT_OF_RANGE.value)
+    status = jnp.where(slack > 0, status, Status.UNSTABLE.value)
+    status = jnp.where(all_hold(model.rules()), status, Status.INVALID.value)
+    return screen_threshold(model, model.wake_threshold, status)
+
+
+def screen_threshold(model: Model, threshold: Array, status: Array) -> Array:
+    """The status at a threshold, from the status of the rest of the model."""
+    too_far = (status == Status.OK.value) & ~(threshold < reach(model))
+    status = jnp.where(too_far, Status.OUT_OF_RANGE.value, status)
+    valid = (threshold >= 0) & (threshold < np.inf)
+    return jnp.where(valid, status, Status.INVALID.value).astype(np.int8)
+
+
+def reach(model: Model) -> Array:
+    """The widest stretch that the doublings can span at a speed above the load."""
+    events = 1 / (model.jobs.chain().mean * mean_rate(*pattern(model)))
+    return REACH / _fastest(model, events)
+
+
+def _fastest(model: Model, events: Array) -> Array:
+    return jnp.maximum(jnp.max(-jnp.diagonal(model.jobs.generator)), events)
+
+
+def up_states(model: Model) -> int:
+    """Arrival states times job phases. It raises if the solver's matrices would be too large."""
+    states = 1 if model.arrivals is None else len(model.arrivals.d0)
+    count = states * len(model.jobs.initial)
+    stages = len(model.wake_time.initial) if isinstance(model.wake_time, PhaseType) else 1
+    if count > MAX_UP_STATES:
+        raise ModelError(
+            f"The states of arrivals times the phases of jobs come to {count:,}, but the exact "
+            f"solver's limit is {MAX_UP_STATES}. Use fewer, or simulate."
+        )
+    if count * stages > MAX_WAKING_STATES:
+        raise ModelError(
+            f"The phases of wake_time, times those of jobs and the states of arrivals, come to "
+            f"{count * stages:,}, but the exact solver's limit is {MAX_WAKING_STATES:,}. Use fewer, "
+            "or simulate."
+        )
+    return count
+
+
+def most_blocks(model: Model) -> int:
+    return min(MAX_BLOCKS, 2 ** ((_MAX_BLOCK_STATES // up_states(model)).bit_length() - 1))
+
+
+def blocks_for(model: Model) -> int:
+    """How many blocks of states a fixed wake time gets: one for each count of arrivals in it."""
+    most = most_blocks(model)
+    if isinstance(model.wake_time, PhaseType | None):
+        return 1
+    if is_traced(model.wake_time, model.arrival_rate, model.arrivals):
+        return min(most, TRACED_BLOCKS)
+    needed = arrivals_bound(model, model.wake_time * model.arrival_rate)
+    # Past the limit the fewest will do, to find out at once that the model is out of range.
+    return blocks_holding(needed, most) if needed < _HOPELESS * most else TILE
+
+
+# `arrivals_bound` is less than this many times the count that the solver needs.
+_HOPELESS = 2
+
+
+def blocks_holding(arrivals: float, most: int) -> int:
+    """A power of two, so that many wake times share one program."""
+    return min(most, max(TILE, 2 ** int(min(arrivals, most)).bit_length()))
+
+
+def arrivals_bound(model: Model, mean: Any) -> Any:
+    """A count of arrivals that is all but never reached in a time that brings `mean` of them.
+
+    It is Chernoff's bound, from the worst state to start in. `mean` may be an array.
+    """
+    arrivals = model.arrivals
+    d0, d1 = (-np.eye(1), np.eye(1)) if arrivals is None else (arrivals.d0, arrivals.d1)
+    time, best = np.asarray(mean) / (stationary(d0 + d1) @ d1).sum(), np.inf
+    for tilt in 2.0 ** np.arange(-6, 8):
+        # E[z^count] is at most exp(growth * time) times the spread of the Perron vector.
+        values, vectors = np.linalg.eig(d0 + (1 + tilt) * d1)
+        vector = np.abs(vectors[:, np.argmax(values.real)]) + _LEFT_OUT
+        with np.errstate(all="ignore"):
+            exponent = values.real.max() * time + np.log(vector.max() / vector.min() / _LEFT_OUT)
+            best = np.fmin(best, exponent / np.log1p(tilt))
+    return best
+
+
+def explain_general(model: Model) -> str:
+    """Why a stable model is out of range."""
+    if not isinstance(model.wake_time, PhaseType | None):
+        most = most_blocks(model)
+        if arrivals_bound(model, model.wake_time * model.arrival_rate) > most:
+            return (
+                f"Too many jobs may arrive during wake_time: the chance of {most} or more must be "
+                "below 1e-15, even in a burst. Give wake_time as a PhaseType, such as an Erlang, "
+                "which has no such limit, or simulate."
+            )
+    return (
+        "Float64 cannot give this model's answer to nine digits. A speed is too close to the "
+        "arriving work, an overloaded stretch is so wide that an active period passes 1e280, or "
+        "the model's rates are too far apart."
+    )
