@@ -90,8 +90,8 @@ def up_states(model: Model) -> int:
     if count * stages > MAX_WAKING_STATES:
         raise ModelError(
             f"The phases of wake_time, times those of jobs and the states of arrivals, come to "
-            f"{count * stages:,}, but the exact solver's limit is {MAX_WAKING_STATES:,}. Use fewer, "
-            "or simulate."
+            f"{count * stages:,}, but the exact solver's limit is {MAX_WAKING_STATES:,}. "
+            "Use fewer, or simulate."
         )
     return count
 
