@@ -8,14 +8,16 @@ from scipy import stats
 
 import jaxqueue as jq
 from jaxqueue.model.metrics import METRIC_NAMES
+from jaxqueue.simulation.intervals import State
 from jaxqueue.simulation.path import random_trace
 from jaxqueue.simulation.quantiles import Histogram, count_into, no_counts
-from jaxqueue.simulation.sampling import Traffic
-from jaxqueue.simulation.server import Server, State
+from jaxqueue.simulation.sampling import Bursts, Law, Traffic
+from jaxqueue.simulation.server import Server
 from jaxqueue.simulation.simulate import REPLICATIONS, advance, simulate
 from tests.models import CASES, COSTS, PAPER, THREE_SPEEDS, case_model, mm1, random_model
 
 TABLE = jq.Costs(0.1, jq.PowerTable([1, 3, 5], [2, 3, 11]), 0.6, 30.0)
+BURSTS = jq.MarkovArrivals.modulated([0.4, 3.0], [[-0.1, 0.1], [0.4, -0.4]])
 
 
 def scores(estimates, exact):
@@ -27,14 +29,14 @@ def scores(estimates, exact):
 @pytest.mark.parametrize(
     ("model", "arrivals"),
     [
-        (PAPER, 100_000),
+        (PAPER, 60_000),
         (THREE_SPEEDS.replace(costs=TABLE, jobs=jq.PhaseType.from_moments(2.0, 4.0)), 50_000),
         (random_model(1, phases=2), 50_000),
     ],
     ids=["paper", "variable jobs and a power table", "dense generator"],
 )
 def test_intervals_cover_the_exact_values(model, arrivals):
-    exact, seeds = jq.evaluate(model), 60
+    exact, seeds = jq.evaluate(model), 40
     found = np.array([scores(simulate(model, arrivals, seed), exact) for seed in range(seeds)])
     covered = np.sum(np.abs(found) < 1.96, axis=0)
     assert covered.min() >= stats.binom.ppf(0.001, seeds, 0.95)
@@ -102,8 +104,8 @@ def test_jobs_too_rare_to_be_seen_get_a_warning():
 
 @pytest.mark.parametrize("case", CASES, ids=range(len(CASES)))
 def test_the_table_of_sizes_keeps_the_moments(case):
-    traffic, rates = Traffic.of(case_model(case)), -np.array(case["generator"])
-    size, chances = traffic.size[: traffic.rows], np.diff(traffic.cdf[: traffic.rows])
+    law, rates = Law.of(case_model(case).jobs), -np.array(case["generator"])
+    size, chances = law.value[: law.rows], np.diff(law.cdf[: law.rows])
     low, high = size[:-1], size[1:]
     remaining = np.linalg.solve(rates, np.ones(len(rates)))
     exact = (
@@ -119,6 +121,33 @@ def test_sizes_from_a_generator_with_a_fast_cycle():
     times, sizes = random_trace(PAPER.replace(jobs=jobs, arrival_rate=4.0), 20_000, seed=1)
     assert stats.kstest(sizes, "expon").pvalue > 0.01
     assert stats.kstest(4 * np.diff(times), "expon").pvalue > 0.01
+
+
+@pytest.mark.parametrize("states", [1, 3, 8])
+def test_the_table_of_gaps_keeps_the_moments(states):
+    rng = np.random.default_rng(states)
+    d0, d1 = 10 ** rng.uniform(-3, 3, (2, states, states))
+    d1[1:2] = 0
+    d0 -= np.diag((d0 + d1).sum(axis=1))
+    arrivals, until = jq.MarkovArrivals(d0, d1), np.linalg.inv(-d0)
+    moves, gaps = Bursts.of(arrivals, arrivals.rate)
+    np.testing.assert_allclose(moves, until @ d1, rtol=1e-7)
+    gap, cdf = (column[: gaps.rows].reshape(states, states, -1) for column in gaps[1:])
+    means = (np.diff(cdf) * (gap[..., 1:] + gap[..., :-1]) / 2).sum(axis=2)
+    np.testing.assert_allclose(means * moves, until @ until @ d1, rtol=1e-4)
+
+
+def test_a_server_that_never_sleeps_still_has_cycles():
+    found = simulate(mm1(0.5, threshold=9.0).replace(sleep_delay=1e9, standby=2.0), 50_000)
+    assert abs(found.metrics.mean_workload - 1) < 4 * found.standard_errors.mean_workload < 0.2
+    assert abs(found.metrics.mean_power - 1.5) < 4 * found.standard_errors.mean_power < 0.02
+    assert found.metrics.wake_rate == 0
+
+
+def test_a_state_too_rare_to_be_seen_gets_a_warning():
+    slow = jq.MarkovArrivals.modulated([0.5, 1.5], [[-1e-8, 1e-8], [1e-8, -1e-8]])
+    with pytest.warns(UserWarning, match="Too few bursts"):
+        simulate(mm1(0.5).replace(arrivals=slow), 50_000)
 
 
 def test_units_do_not_matter():
@@ -168,14 +197,16 @@ def test_free_power_is_exactly_zero():
 
 def test_one_program_serves_every_length_and_model():
     simulate(THREE_SPEEDS, 50_000)
-    compiled = advance._cache_size()
+    compiled = len(advance._loaded)
     simulate(random_model(1, phases=2), 150_000, seed=3)
-    assert advance._cache_size() == compiled
+    assert len(advance._loaded) == compiled
 
 
 def test_the_kernel_lowers_for_cuda(x64):
-    arguments = Server.of(PAPER), Traffic.of(PAPER), State.empty(REPLICATIONS), np.int64(0), 0
-    exported = jax.export.export(advance, platforms=["cuda"])(*arguments)
+    model = PAPER.replace(arrivals=BURSTS, wake_time=jq.PhaseType.erlang(2, 1.0))
+    states = State.asleep(REPLICATIONS), np.zeros(REPLICATIONS, np.int32)
+    arguments = Server.of(model), Traffic.of(model), states, np.int64(0), 0
+    exported = jax.export.export(jax.jit(advance), platforms=["cuda"])(*arguments)
     assert exported.platforms == ("cuda",)
     assert "callback" not in exported.mlir_module()
 

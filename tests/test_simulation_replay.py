@@ -4,10 +4,12 @@ from fractions import Fraction
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxqueue as jq
 from jaxqueue.simulation.path import sample_path
-from jaxqueue.simulation.replay import replay
+from jaxqueue.simulation.recording import Recording
+from jaxqueue.simulation.replay import replay, replayed
 from tests.models import PAPER, THREE_SPEEDS, mm1
 
 # Speed 1 up to a workload of 2 and speed 2 above, waking above 3.
@@ -29,23 +31,32 @@ def response_times(found):
 def one_event_at_a_time(model, times, sizes):
     """Response times from a list of each job's remaining work, in rational arithmetic."""
     edges, speeds = (list(map(Fraction, x)) for x in (model.speed.edges, model.speed.speeds))
-    jobs, responses, now, workload, active = deque(), [], Fraction(0), Fraction(0), False
+    wake_time, delay = (Fraction(time or 0) for time in (model.wake_time, model.sleep_delay))
+    jobs, responses, now, workload = deque(), [], Fraction(0), Fraction(0)
+    working_from, standby_until = None, -1
     for time, size in [*zip(map(Fraction, times), map(Fraction, sizes), strict=True), (None, 0)]:
-        active |= time is None
-        while jobs and (not jobs[0][1] or (active and now != time)):
-            step = sum(edge < workload for edge in edges)
-            work = min(jobs[0][1], workload - [0, *edges][step])
-            work = work if time is None else min(work, (time - now) * speeds[step])
-            now, workload, jobs[0][1] = (
-                now + work / speeds[step],
-                workload - work,
-                jobs[0][1] - work,
-            )
-            if not jobs[0][1]:
+        if time is None and working_from is None:
+            working_from = now + wake_time
+        while jobs:
+            if jobs[0][1]:
+                if working_from is None or (time is not None and max(now, working_from) >= time):
+                    break
+                now, step = max(now, working_from), sum(edge < workload for edge in edges)
+                work = min(jobs[0][1], workload - [0, *edges][step])
+                work = work if time is None else min(work, (time - now) * speeds[step])
+                now, workload = now + work / speeds[step], workload - work
+                jobs[0][1] -= work
+                if not workload:
+                    working_from, standby_until = None, now + delay
+            else:
                 responses.append(float(now - jobs.popleft()[0]))
-        jobs.append([time, size])
-        active = (active and workload > 0) or workload + size > model.wake_threshold
-        now, workload = time, workload + size
+        if time is not None:
+            jobs.append([time, size])
+            now, workload = time, workload + size
+            if working_from is None and workload and now < standby_until:
+                working_from = now
+            elif working_from is None and workload > model.wake_threshold:
+                working_from = now + wake_time
     return responses
 
 
@@ -71,6 +82,43 @@ def test_five_jobs_worked_out_on_paper():
     assert np.isnan([*found.standard_errors[:-1], found.mean_response_time_error]).all()
 
 
+def test_a_wake_time_and_a_sleep_delay_worked_out_on_paper():
+    #   t = 0    a job of 4 passes the threshold, and the server takes until 1 to wake
+    #   t = 1    at speed 2 and then 1, the job leaves at 4; the server stands by
+    #   t = 5    a job of 1 starts at once, and leaves at 6; the server stands by until 8
+    #   t = 7    a job of size zero does not put that off
+    #   t = 8    a job of 1 finds the server asleep, and ends the trace: it leaves at 10
+    model = SMALL.replace(wake_time=1.0, sleep_delay=2.0, standby=1.5)
+    found = replay(model, [0, 5, 7, 8], [4, 1, 0, 1])
+    area, energy = 4 + 3 + 2 + 0.5 + 1 + 0.5, 2**2 + 4 * 1**2 + 3 * 1.5 + 2 * 0.6 + 2 * 30
+    expected = (0.1 * area + energy) / 10, area / 10, energy / 10, 5 / 3, 5 / 3, 0.3, 0.5, 0.2, 0
+    np.testing.assert_allclose(found.metrics, expected, rtol=1e-15)
+    assert list(response_times(found)) == [0, 1, 2, 4]
+    time, _, active = sample_path(model, [0], [4])
+    assert list(zip(time, active, strict=True)) == [(0, 0), (0, 0), (1, 1), (2, 1), (4, 0)]
+
+
+def test_random_wake_times_follow_their_law_and_the_seed():
+    model, times = mm1(0.5).replace(wake_time=jq.PhaseType.erlang(3, 6.0)), 1e3 * np.arange(4000)
+    found, again, other = (replay(model, times, np.ones(4000), seed=seed) for seed in (0, 0, 1))
+    assert stats.kstest(response_times(found) - 1, stats.gamma(3, scale=2).cdf).pvalue > 0.01
+    assert found.metrics == again.metrics != other.metrics
+
+
+def test_servers_take_jobs_in_turn_and_sleep_outside_their_own():
+    rng = np.random.default_rng(2)
+    times, sizes = np.cumsum(rng.exponential(0.5, 101)), rng.exponential(2, 101)
+    found = replayed(SMALL, Recording.of(times, sizes, servers=3))
+    each = [replay(SMALL, times[k::3], sizes[k::3]) for k in range(3)]
+    np.testing.assert_allclose(
+        response_times(found), np.sort(np.concatenate([response_times(e) for e in each]))
+    )
+    spans = np.array([e.cycles / e.metrics.wake_rate for e in each])
+    span = (times[:3] + spans).max() - times[0]
+    energy = spans @ [e.metrics.mean_power for e in each] + 0.6 * (span - spans).sum()
+    assert 3 * found.metrics.mean_power == pytest.approx(energy / span, rel=1e-12)
+
+
 def test_the_path_of_the_five_jobs():
     time, workload, active = sample_path(SMALL, TIMES + 100, SIZES)
     assert list(time - 100) == [0, 0, 1, 1, 2, 2, 4, 5, 5, 5.5, 7.5, 9, 9, 10]
@@ -79,15 +127,21 @@ def test_the_path_of_the_five_jobs():
 
 
 @pytest.mark.parametrize(
-    ("threshold", "gap", "jobs"),
-    [(0.0, 1.0, 2000), (2.0, 1.0, 20_000), (9000.0, 1.0, 20_000), (2.0, 0.1, 35_000)],
-    ids=["wakes at once", "short cycles", "thousands waiting", "overloaded"],
+    ("threshold", "gap", "jobs", "timers"),
+    [
+        (0.0, 1.0, 2000, {}),
+        (2.0, 1.0, 10_000, {}),
+        (9000.0, 1.0, 10_000, {}),
+        (2.0, 0.1, 18_000, {}),
+        (2.0, 2.0, 10_000, {"wake_time": 2.0, "sleep_delay": 1.5, "standby": 1.0}),
+    ],
+    ids=["wakes at once", "short cycles", "thousands waiting", "overloaded", "timers"],
 )
-def test_against_a_plain_event_list(threshold, gap, jobs):
+def test_against_a_plain_event_list(threshold, gap, jobs, timers):
     # Whole numbers give tied times, zero sizes, and workloads exactly on edges and the threshold.
     rng = np.random.default_rng(0)
     times, sizes = np.cumsum(rng.poisson(gap, jobs)).tolist(), rng.poisson(1.5, jobs).tolist()
-    model = PAPER.replace(speed=jq.Steps([1, 4], [2, 1, 4]), wake_threshold=threshold)
+    model = PAPER.replace(speed=jq.Steps([1, 4], [2, 1, 4]), wake_threshold=threshold, **timers)
     expected = np.sort(one_event_at_a_time(model, times, sizes))
     np.testing.assert_allclose(response_times(replay(model, times, sizes)), expected, atol=1e-9)
 

@@ -12,12 +12,12 @@ from jaxqueue.model.costs import Costs, PowerTable
 from jaxqueue.model.curves import Steps
 from jaxqueue.model.jobs import PhaseType
 from jaxqueue.model.model import Model
+from jaxqueue.model.trace import Trace, checked_trace
 from jaxqueue.model.value import enforce, non_negative, numbers, positive, probability
 from jaxqueue.numerics.precision import Real
 from jaxqueue.policy.trial import Outcome, Target, along_frontier, least_power, single_speeds
 from jaxqueue.progress import progress
 from jaxqueue.simulation.simulate import simulate
-from jaxqueue.simulation.trace import Trace, checked_trace
 
 _LEAST_JOBS = 10
 # Prediction and replay have parted ways when they differ by more than this share.

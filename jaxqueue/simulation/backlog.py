@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqueue.simulation.server import Intervals, Server
+from jaxqueue.simulation.intervals import Intervals
+from jaxqueue.simulation.server import Server
 
 
 class _Jobs(NamedTuple):
@@ -31,7 +32,7 @@ class Backlog:
 
     def advance(self, run: Intervals) -> np.ndarray:
         """The response times of the jobs that leave during this run, in no set order."""
-        time = np.append(0.0, np.cumsum(run.active_time + run.inactive_time))
+        time = np.append(0.0, np.cumsum(run.duration))
         work = np.cumsum(run.size)
         service = _Service(self._server, run, time, work)
         # A job of size zero that finds no work leaves at once.
@@ -60,13 +61,16 @@ class _Service:
     """The intervals of one run in which the server works."""
 
     def __init__(self, server: Server, run: Intervals, time: np.ndarray, work: np.ndarray) -> None:
-        active = np.flatnonzero(run.active)
+        works = run.works
+        active = np.flatnonzero(works)
         self._server, self._time, self._work = server, time[active], work[active]
-        self._trough, self._drain = run.trough[active], run.drain[active]
+        self._trough, self._drain, self._wait = (
+            c[active] for c in (run.trough, run.drain, run.wait)
+        )
         self._done = np.maximum.accumulate(self._work - self._trough)
         # For each interval of the run, the first active one from there on; and for each active
         # one, the first from there on that empties the server.
-        self._next_active = np.cumsum(run.active) - run.active
+        self._next_active = np.cumsum(works) - works
         ends = np.where(self._trough == 0, np.arange(len(active)), len(active))
         self._next_end = np.minimum.accumulate(np.append(ends, len(active))[::-1])[::-1]
 
@@ -81,4 +85,5 @@ class _Service:
         leaves = leaves[:count]
         behind = np.maximum(self._work[leaves] - work[:count], self._trough[leaves])
         working = self._drain[leaves] - self._server.time_to_empty(behind)
-        return np.maximum(self._time[leaves] - time[:count], 0.0) + np.maximum(working, 0.0)
+        waiting = np.maximum(self._time[leaves] - time[:count], 0.0) + self._wait[leaves]
+        return waiting + np.maximum(working, 0.0)

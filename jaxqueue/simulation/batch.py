@@ -1,30 +1,14 @@
 """Sums over a stretch of the path that ends when the server is empty."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from jaxqueue.numerics.precision import Real
 from jaxqueue.simulation.backlog import Backlog
-from jaxqueue.simulation.server import Intervals, Server
-
-
-class Totals(NamedTuple):
-    """Every estimate is a ratio of sums of these."""
-
-    arrivals: Real
-    wakings: Real
-    active_time: Real
-    inactive_time: Real
-    empty_time: Real
-    area: Real
-    energy: Real
-    departures: Real
-    response_time: Real
+from jaxqueue.simulation.intervals import Intervals, Sums
+from jaxqueue.simulation.server import Server
 
 
 class Batch:
-    """Starts empty, takes `quota` arrivals, and goes on until the server is empty again.
+    """Starts empty, takes `quota` arrivals, and goes on until the queue starts afresh.
 
     Cutting the last cycle short, or leaving it out, would under-count long cycles. Finishing it
     makes the number of cycles a stopping time, and by Wald's identity the expected totals are then
@@ -36,30 +20,25 @@ class Batch:
         self.arrivals = 0
         self.workload = 0.0
         self.finished = False
-        self.totals = np.zeros(len(Totals._fields))
+        # Every estimate is a ratio of these: the `Sums`, the departures and their response times.
+        self.totals = np.zeros(len(Sums._fields) + 2)
         self._backlog = Backlog(server)
         self._cycle_start = 0
         self._squared_cycles = 0.0
 
-    def take(self, run: Intervals) -> tuple[np.ndarray, Intervals]:
-        """Add as much of the run as belongs here. Returns the response times, and the rest."""
-        ends = self.arrivals + 1 + np.flatnonzero(run.trough == 0)
+    def take(self, run: Intervals, renews: np.ndarray) -> tuple[np.ndarray, Intervals]:
+        """Add as much of the run as belongs here. Returns the response times, and the rest.
+
+        `renews` marks the intervals that end a cycle.
+        """
+        ends = self.arrivals + 1 + np.flatnonzero(renews)
         ends = ends[: ends.searchsorted(self.quota) + 1]
         self.finished = len(ends) > 0 and ends[-1] >= self.quota
         count = int(ends[-1]) - self.arrivals if self.finished else len(run.size)
         run, rest = run.between(0, count), run.between(count, None)
         responses, self.workload = self._backlog.advance(run), run.trough[-1]
-        self.totals += Totals(
-            arrivals=count,
-            wakings=np.count_nonzero(run.woke),
-            active_time=run.active_time.sum(),
-            inactive_time=run.inactive_time.sum(),
-            empty_time=(run.inactive_time * (run.trough == 0)).sum(),
-            area=run.area.sum(),
-            energy=run.energy.sum(),
-            departures=len(responses),
-            response_time=responses.sum(),
-        )
+        sums = (getattr(run, name).sum() for name in Sums._fields)
+        self.totals += [*sums, len(responses), responses.sum()]
         bounds = np.append(self._cycle_start, ends)
         self._squared_cycles += np.square(np.diff(bounds), dtype=float).sum()
         self._cycle_start, self.arrivals = int(bounds[-1]), self.arrivals + count

@@ -9,7 +9,7 @@ from jaxqueue.model.costs import Costs
 from jaxqueue.model.metrics import METRIC_NAMES, Metrics, Status
 from jaxqueue.model.value import Rule, enforce, numbers
 from jaxqueue.numerics.precision import Real
-from jaxqueue.simulation.batch import Totals
+from jaxqueue.simulation.intervals import Sums
 from jaxqueue.simulation.quantiles import Histogram, Sample
 
 
@@ -34,6 +34,7 @@ class Estimates:
     arrivals: int
     cycles: int
     _response_times: Histogram | Sample
+    _sums: Sums
 
     def response_time_quantile(self, p: Real) -> Real:
         """The response time that a share `p` of the jobs stay within. `p` may be an array.
@@ -56,24 +57,30 @@ class Estimates:
 
 
 def estimated(
-    batches: np.ndarray, costs: Costs, response_times: Histogram | Sample, with_errors: bool
+    batches: np.ndarray,
+    arrivals: int,
+    costs: Costs,
+    response_times: Histogram | Sample,
+    with_errors: bool,
 ) -> Estimates:
-    """Estimates from a row of `Totals` for each of some independent batches."""
+    """Estimates from a row of totals for each of some independent batches."""
     if not np.isfinite(batches).all():
         raise ModelError("The totals pass float64's range. Give times and sizes in larger units.")
-    totals = Totals(*batches.T)
-    time = totals.active_time + totals.inactive_time
-    energy = totals.energy + costs.idle * totals.inactive_time + costs.switching * totals.wakings
+    *sums, departures, response_time = batches.T
+    totals = Sums(*sums)
+    time, asleep = totals.duration, totals.inactive_time - totals.standby_time
+    energy = totals.energy + costs.idle * asleep + costs.switching * totals.wakings
+    energy += (costs.standby or 0.0) * totals.standby_time
     ratios = {
         "cost": (costs.holding * totals.area + energy, time),
         "mean_workload": (totals.area, time),
         "mean_power": (energy, time),
-        "mean_active_period": (totals.active_time, totals.wakings),
-        "mean_inactive_period": (totals.inactive_time, totals.wakings),
+        "mean_active_period": (totals.active_time, totals.active_periods),
+        "mean_inactive_period": (totals.inactive_time, totals.active_periods),
         "p_empty": (totals.empty_time, time),
         "p_active": (totals.active_time, time),
         "wake_rate": (totals.wakings, time),
-        "mean_response_time": (totals.response_time, totals.departures),
+        "mean_response_time": (response_time, departures),
     }
     values, errors = {}, {}
     for name, (amounts, bases) in ratios.items():
@@ -87,9 +94,10 @@ def estimated(
         Metrics(**errors, status=Status.OK),
         response_time,
         error,
-        int(totals.arrivals.sum()),
+        arrivals,
         int(totals.wakings.sum()),
         response_times,
+        Sums(*(float(amounts.sum()) for amounts in totals)),
     )
 
 

@@ -1,20 +1,43 @@
-"""Sorted tables of a few standard lengths, so that one compiled program serves many models."""
+"""Look-ups in sorted tables. A table may have a second axis, with a column for each policy."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqueue.numerics.precision import Real
+
+# Up to this many rows, comparing with each of them is faster than a search, and it vectorises.
+FEW_ROWS = 24
+
 
 def padded(column: np.ndarray, least: int) -> np.ndarray:
-    """The column, continued with infinities to `least` times a power of 16."""
+    """The column, continued with infinities to `least` times a power of 16.
+
+    With a few standard lengths, one compiled program serves many models.
+    """
     length = least
     while length < len(column):
         length *= 16
     return np.concatenate([column, np.full(length - len(column), np.inf)])
 
 
-def row_of(column: Array, rows: Array, value: Array) -> Array:
-    """The last of a padded column's `rows` that is not above `value`.
+def look_up(keys: Real, rows: Real, value: Real, *columns: Real) -> list[Real]:
+    """Each column's entry in the last row whose key is not above `value`."""
+    if isinstance(value, np.ndarray):
+        found_rows = keys[:rows].searchsorted(value, side="right") - 1
+        return [column[found_rows] for column in columns]
+    if len(keys) > FEW_ROWS:
+        row = row_of(keys, rows, value)
+        return [read(column, row) for column in columns]
+    found = [column[0] for column in columns]
+    for row in range(1, len(keys)):
+        reached = keys[row] <= value
+        found = [jnp.where(reached, c[row], f) for c, f in zip(columns, found, strict=True)]
+    return found
+
+
+def row_of(keys: Array, rows: Array, value: Array) -> Array:
+    """The last of the first `rows` keys that is not above `value`.
 
     Unlike `jnp.searchsorted`, it spends no time on the padding.
     """
@@ -22,11 +45,21 @@ def row_of(column: Array, rows: Array, value: Array) -> Array:
     def halve(search: tuple[Array, Array]) -> tuple[Array, Array]:
         row, span = search
         middle = row + (span >> 1)
-        return jnp.where(read(column, middle) <= value, middle, row), span - (span >> 1)
+        return jnp.where(read(keys, middle) <= value, middle, row), span - (span >> 1)
 
-    start = jnp.zeros(jnp.shape(value), np.int32), rows
+    start = jnp.zeros(jnp.broadcast_shapes(jnp.shape(value), keys.shape[1:]), np.int32), rows
     return lax.while_loop(lambda search: search[1] > 1, halve, start)[0]
 
 
 def read(column: Array, row: Array) -> Array:
-    return column.at[row].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    index = row if column.ndim == 1 else (row, jnp.arange(column.shape[1], dtype=np.int32))
+    return column.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def lesser(a: Real, b: Real) -> Array:
+    """One instruction, where `jnp.minimum` takes three in order to pass on a NaN."""
+    return jnp.where(a < b, a, b)
+
+
+def greater(a: Real, b: Real) -> Array:
+    return jnp.where(a > b, a, b)

@@ -10,9 +10,11 @@ from jax import Array
 from jaxqueue.model.model import Model, checked
 from jaxqueue.model.value import whole_number
 from jaxqueue.numerics.precision import Real, in_float64
+from jaxqueue.programs.program import program
+from jaxqueue.simulation.intervals import Intervals, Job
+from jaxqueue.simulation.recording import Recording, runs_of
 from jaxqueue.simulation.sampling import Traffic, checked_seed
-from jaxqueue.simulation.server import Intervals, Server
-from jaxqueue.simulation.trace import Trace, checked_trace, runs_of
+from jaxqueue.simulation.server import Server
 
 
 class SamplePath(NamedTuple):
@@ -25,38 +27,40 @@ class SamplePath(NamedTuple):
 
 def sample_path(model: Model, times: Real, sizes: Real) -> SamplePath:
     """The path that `replay` averages over, from the first arrival until all work is done."""
-    server, (start, trace) = Server.of(checked(model)), checked_trace(times, sizes)
-    intervals = (
-        Intervals(*row) for run in runs_of(server, trace) for row in zip(*run, strict=True)
-    )
+    server, trace = Server.of(checked(model)), Recording.of(times, sizes)
+    runs = runs_of(server, trace.jobs(model))
+    intervals = (Intervals(*row) for run in runs for row in zip(*run, strict=True))
     ends = np.append(trace.times[1:], np.inf)
     corners = [(0.0, 0.0, False)]
     for begin, end, interval in zip(trace.times, ends, intervals, strict=True):
         corners.extend(_corners(server, begin, end, interval))
     time, workload, active = map(np.array, zip(*corners, strict=True))
-    return SamplePath(start + time, workload, active)
+    return SamplePath(np.min(times) + time, workload, active)
 
 
-def random_trace(model: Model, arrivals: int, seed: int = 0) -> Trace:
-    """A short trace of the model's own traffic, from time zero."""
+def random_trace(model: Model, arrivals: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """The times and sizes of a short trace of the model's own traffic, from time zero."""
     traffic, arrivals = Traffic.of(checked(model)), whole_number("arrivals", arrivals, 1)
-    sizes, gaps = _draw(traffic, checked_seed(seed), arrivals)
-    return Trace(np.cumsum(gaps), sizes)
+    jobs = _draw(traffic, checked_seed(seed), arrivals=arrivals)
+    return np.cumsum(jobs.gap), jobs.size
 
 
 @in_float64
-@jax.jit(static_argnums=2)
-def _draw(traffic: Traffic, seed: Array, arrivals: int) -> tuple[Array, Array]:
-    return traffic.draw(jax.random.key(seed, impl="threefry2x32"), (arrivals,))
+@program
+def _draw(traffic: Traffic, seed: Array, *, arrivals: int) -> Job:
+    key = jax.random.key(seed, impl="threefry2x32")
+    return traffic.draw(key, np.int32(0), arrivals)[0]
 
 
 def _corners(
     server: Server, begin: float, end: float, interval: Intervals
 ) -> Iterator[tuple[float, float, bool]]:
     """From just after one arrival to just before the next."""
-    peak, trough, active = interval.peak, interval.trough, interval.active
-    yield begin, peak, active
+    peak, trough, active = interval.peak, interval.trough, interval.works
+    yield begin, peak, active and interval.wait == 0
     if active:
+        if interval.wait > 0:
+            yield (begin := begin + interval.wait), peak, True
         crossed = (server.level < peak) & ((server.level > trough) | (trough == 0))
         for row in np.flatnonzero(crossed)[::-1]:
             time = begin + (interval.drain - server.time[row])

@@ -1,32 +1,39 @@
-"""The server's response to a run of arrivals, with no time steps.
+"""A policy as a table, from which the workload can be followed with no time steps.
 
 Let C(z) be the time that the active server takes to work off z if nothing arrives. Between
 arrivals C(workload) falls at rate one, so each arrival takes two look-ups in a table of C.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxqueue.errors import ModelError
+from jaxqueue.model.jobs import PhaseType
 from jaxqueue.model.model import Model
 from jaxqueue.numerics.precision import Real, is_traced
-from jaxqueue.simulation.lookup import padded, read, row_of
+from jaxqueue.simulation.lookup import FEW_ROWS, greater, lesser, look_up, padded
 
 _LEAST_ROWS = 4096
 
 
 class Server(NamedTuple):
-    """The wake threshold, and a row for each step of the speed curve."""
+    """One policy, or one for each entry of a last axis. The table has a row for each step."""
 
     threshold: Real
-    rows: Real  # the rest of each column is padding
+    # If both are None, the program leaves the timers out.
+    wake_time: Real  # its mean
+    sleep_delay: Real
+    rows: Real  # the rest of the table is padding
     level: Real  # the workload at the foot of the step
     speed: Real
-    power: Real
+    shift: Real  # within the step, C(z) = (z + shift) / speed
+    unit_time: Real  # for each unit of work
+    unit_energy: Real
     # What it takes to work off `level`.
     time: Real
     area: Real
@@ -38,96 +45,68 @@ class Server(NamedTuple):
             raise ModelError("A simulation needs plain numbers: call it outside jit, vmap or grad.")
         with jax.enable_x64(True):
             steps = model.speed.steps()
-        level, speed = np.append(0.0, steps.edges), steps.speeds
-        power = model.costs.power(speed)
-        with np.errstate(over="ignore", invalid="ignore"):  # at an edge that is out of reach
-            spans = np.diff(level) / speed[:-1]
-            amounts = spans, spans * (level[:-1] + level[1:]) / 2, spans * power[:-1]
-            totals = [np.append(0.0, np.cumsum(amount)) for amount in amounts]
-        columns = (padded(column, _LEAST_ROWS) for column in (level, speed, power, *totals))
-        return cls(np.float64(model.wake_threshold), np.int32(len(level)), *columns)
-
-    def time_to_empty(self, workload: np.ndarray) -> np.ndarray:
-        """C(workload), in NumPy."""
-        row = self.level[: self.rows].searchsorted(workload, side="right") - 1
-        return self.time[row] + (workload - self.level[row]) / self.speed[row]
-
-
-class State(NamedTuple):
-    """What an arriving job finds."""
-
-    workload: Real
-    active: Real
+        numbers = map(np.float64, (model.wake_threshold, *timers(model)))
+        server = cls.tabulated(steps.edges, steps.speeds, model.costs.power(steps.speeds), *numbers)
+        return cls(*server[:4], *(padded(column, _LEAST_ROWS) for column in server[4:]))
 
     @classmethod
-    def empty(cls, *shape: int) -> "State":
-        return cls(np.zeros(shape), np.zeros(shape, bool))
+    def tabulated(
+        cls,
+        edges: np.ndarray,
+        speeds: np.ndarray,
+        power: np.ndarray,
+        threshold: Real,
+        wake_time: Real = None,
+        sleep_delay: Real = None,
+    ) -> "Server":
+        """The steps run along the first axis. An edge may repeat, which skips a speed."""
+        zero = np.zeros_like(speeds[:1])
+        level = np.concatenate([zero, edges])
+        with np.errstate(over="ignore", invalid="ignore"):  # at an edge that is out of reach
+            spans = np.diff(level, axis=0) / speeds[:-1]
+            time, area, energy = (
+                np.concatenate([zero, np.cumsum(amount, axis=0)])
+                for amount in (spans, spans * (level[:-1] + level[1:]) / 2, spans * power[:-1])
+            )
+            lines = level, speeds, time * speeds - level, 1 / speeds, power / speeds
+        rows = np.int32(len(level))
+        return cls(threshold, wake_time, sleep_delay, rows, *lines, time, area, energy)
+
+    def time_to_empty(self, workload: Real) -> Real:
+        """C(workload), in NumPy or JAX."""
+        speed, shift = look_up(self.level, self.rows, workload, self.speed, self.shift)
+        # XLA repeats cheap work for each of its users, but keeps the result of a division.
+        return (workload + shift) / speed
+
+    def workload_at(self, time_left: Array) -> Array:
+        """The inverse of C."""
+        columns = self.level, self.speed, self.time
+        level, speed, time = look_up(self.time, self.rows, time_left, *columns)
+        return level + (time_left - time) * speed
+
+    def to_work_down(self, high: Array, low: Array) -> tuple[Array, Array]:
+        """The area under the workload, and the energy, on the way from `high` down to `low`."""
+        if len(self.level) > FEW_ROWS:
+            (area, energy), (area_left, energy_left) = map(self._to_work_off, (high, low))
+            return area - area_left, energy - energy_left
+        cuts = [low, *(lesser(high, greater(low, level)) for level in self.level[1:]), high]
+        area = energy = jnp.zeros_like(high)
+        for row, (foot, top) in enumerate(pairwise(cuts)):
+            area += (top - foot) * (top + foot) * self.unit_time[row]
+            energy += (top - foot) * self.unit_energy[row]
+        return area / 2, energy
+
+    def _to_work_off(self, workload: Array) -> tuple[Array, Array]:
+        columns = self.level, self.unit_time, self.unit_energy, self.area, self.energy
+        level, unit_time, unit_energy, area, energy = look_up(
+            self.level, self.rows, workload, *columns
+        )
+        above = workload - level
+        return area + above * unit_time * (workload + level) / 2, energy + above * unit_energy
 
 
-class Intervals(NamedTuple):
-    """An entry for each arrival, which covers the time from it to the next arrival."""
-
-    size: Real
-    peak: Real  # the workload just after the arrival
-    trough: Real  # the workload just before the next
-    drain: Real  # C(peak)
-    active: Real  # just after the arrival
-    woke: Real
-    active_time: Real
-    inactive_time: Real
-    area: Real  # under the workload
-    energy: Real  # drawn while active
-
-    def between(self, start: int | None, stop: int | None) -> "Intervals":
-        return Intervals(*(column[start:stop] for column in self))
-
-
-def serve(server: Server, state: State, sizes: Array, gaps: Array) -> tuple[State, Intervals]:
-    """Take jobs in turn, each followed by its gap.
-
-    An infinite gap ends a trace: the server wakes for whatever waits, and time stops when it is
-    done.
-    """
-
-    def arrive(state: State, job: tuple[Array, Array]) -> tuple[State, Array]:
-        size, gap = job
-        peak = state.workload + size
-        active = _is_active(server, state, peak, gap)
-        time_left = jnp.maximum(_work_off(server, peak)[0] - gap, 0.0)
-        row = row_of(server.time, server.rows, time_left)
-        above = (time_left - read(server.time, row)) * read(server.speed, row)
-        trough = jnp.where(active, jnp.minimum(read(server.level, row) + above, peak), peak)
-        return State(trough, active & (trough > 0)), jnp.where(active, trough, -trough)
-
-    # The loop is the slow part, so it records one number, negative while the server sleeps.
-    last, signed = lax.scan(arrive, state, (sizes, gaps))
-    troughs = jnp.abs(signed)
-    found = jax.tree.map(_shifted, state, State(troughs, signed > 0))
-    peaks = found.workload + sizes
-    active = _is_active(server, found, peaks, gaps)
-    drain, area, energy = _work_off(server, peaks)
-    _, area_left, energy_left = _work_off(server, troughs)
-    active_time = jnp.where(active, jnp.minimum(drain, gaps), 0.0)
-    inactive_time = jnp.where(jnp.isinf(gaps), 0.0, gaps - active_time)
-    area = jnp.where(active, area - area_left, peaks * inactive_time)
-    energy = jnp.where(active, energy - energy_left, 0.0)
-    woke = active & ~found.active
-    return last, Intervals(
-        sizes, peaks, troughs, drain, active, woke, active_time, inactive_time, area, energy
-    )
-
-
-def _is_active(server: Server, found: State, peak: Array, gap: Array) -> Array:
-    return found.active | (peak > jnp.where(jnp.isinf(gap), 0.0, server.threshold))
-
-
-def _work_off(server: Server, workload: Array) -> tuple[Array, Array, Array]:
-    """The time, area and energy that it takes to get from this workload to none."""
-    row = row_of(server.level, server.rows, workload)
-    level, speed, power, time, area, energy = (read(column, row) for column in server[2:])
-    span = (workload - level) / speed
-    return time + span, area + span * (workload + level) / 2, energy + span * power
-
-
-def _shifted(first: Array, column: Array) -> Array:
-    return jnp.concatenate([first[None], column[:-1]])
+def timers(model: Model) -> tuple[Real, Real]:
+    """The mean wake time and the sleep delay, each zero if the model has none."""
+    wake_time = model.wake_time.mean if isinstance(model.wake_time, PhaseType) else model.wake_time
+    wake_time, sleep_delay = (0.0 if t is None else t for t in (wake_time, model.sleep_delay))
+    return wake_time, sleep_delay

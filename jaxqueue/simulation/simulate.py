@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from itertools import count
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,11 +12,13 @@ from jax import Array
 from jaxqueue.errors import ModelError
 from jaxqueue.model.model import Model, checked
 from jaxqueue.model.value import whole_number
+from jaxqueue.programs.program import program
 from jaxqueue.simulation.batch import Batch, effective_cycles
 from jaxqueue.simulation.estimates import Estimates, estimated
+from jaxqueue.simulation.intervals import Intervals, State, serve
 from jaxqueue.simulation.quantiles import Histogram, count_into, no_counts
 from jaxqueue.simulation.sampling import Traffic, checked_seed
-from jaxqueue.simulation.server import Intervals, Server, State, serve
+from jaxqueue.simulation.server import Server
 
 # Enough replications to give a standard error, and few enough that each one is long.
 REPLICATIONS = 32
@@ -25,6 +28,17 @@ _LEAST_OVERRUN = 2**16
 _LEAST_CYCLES = 200
 # Rounding in a time to empty of this many mean gaps is 1e-5 of a gap.
 _LONGEST_DRAIN = 1e11
+
+
+class Start(NamedTuple):
+    """What a job finds at an empty server. A cycle ends when the next job finds the same."""
+
+    arrival_state: int = 0
+    awake: bool = False
+
+
+# A run in each replication, and the arrival state at the end of each of its intervals.
+Runs = Iterator[tuple[Intervals, np.ndarray]]
 
 
 def simulate(model: Model, arrivals: float = 1_000_000, seed: int = 0) -> Estimates:
@@ -48,40 +62,56 @@ def simulate(model: Model, arrivals: float = 1_000_000, seed: int = 0) -> Estima
     quota = -(-arrivals // REPLICATIONS)
     batches = [Batch(server, quota) for _ in range(REPLICATIONS)]
     counts = no_counts()
-    runs = _runs(server, traffic, seed64)
-    _feed(batches, runs, quota, counts)
+    start = Start() if model.is_paper else _usual_start(server, traffic, seed64)
+    runs = _runs(server, traffic, seed64, start, first=0)
+    _feed(batches, runs, start, quota, counts)
+    early_arrivals = sum(b.arrivals for b in batches)
     early_totals, early_counts = np.array([b.totals for b in batches]), counts.copy()
     early_workloads = np.array([b.workload for b in batches])
-    _feed(batches, runs, max(quota, _LEAST_OVERRUN), counts)
-    totals = np.array([b.totals for b in batches])
+    _feed(batches, runs, start, max(quota, _LEAST_OVERRUN), counts)
+    totals, arrivals = np.array([b.totals for b in batches]), sum(b.arrivals for b in batches)
 
     # A cycle cut short leaves a bias that the spread between replications does not show.
     unbiased = all(b.finished for b in batches)
     if sum(not b.finished for b in batches) > REPLICATIONS / 2:
         # An empty server is no typical state of this model, so the start was a warm-up.
         totals, counts = totals - early_totals, counts - early_counts
+        arrivals -= early_arrivals
         unbiased = _is_level(np.array([b.workload for b in batches]) - early_workloads)
     if doubt := _doubt(batches, traffic):
         warnings.warn(f"{doubt} Raise arrivals, or use evaluate.", UserWarning, stacklevel=2)
-    return estimated(totals, model.costs, Histogram.of(counts), with_errors=unbiased)
+    return estimated(totals, arrivals, model.costs, Histogram.of(counts), with_errors=unbiased)
 
 
-@jax.jit
+@program
 def advance(
-    server: Server, traffic: Traffic, states: State, seed: Array, index: Array
-) -> tuple[State, Intervals]:
-    """The next run of arrivals in every replication: the `index`-th of this seed."""
+    server: Server, traffic: Traffic, states: tuple[State, Array], seed: Array, index: Array
+) -> tuple[tuple[State, Array], tuple[Intervals, Array]]:
+    """The next run of arrivals in every replication: the `index`-th of this seed.
+
+    `states` are those of the servers and of the arrivals.
+    """
     key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
-    sizes, gaps = traffic.draw(key, (len(states.workload), _RUN_LENGTH))
-    return jax.vmap(serve, (None, 0, 0, 0))(server, states, sizes, gaps)
+    jobs, arrival_states = traffic.draw(key, states[1], _RUN_LENGTH)
+    servers, runs = jax.vmap(serve, (None, 0, 0))(server, states[0], jobs)
+    return (servers, arrival_states[:, -1]), (runs, arrival_states)
 
 
-def _runs(server: Server, traffic: Traffic, seed: np.int64) -> Iterator[Intervals]:
+def _usual_start(server: Server, traffic: Traffic, seed: np.int64) -> Start:
+    """What jobs most often find at an empty server, in a trial run. It gives the most cycles."""
+    run, arrival_states = next(_runs(server, traffic, seed, Start(), first=2**32 - 2))
+    found = np.bincount((2 * arrival_states + run.awake)[run.trough == 0], minlength=1).argmax()
+    return Start(int(found // 2), bool(found % 2))
+
+
+def _runs(server: Server, traffic: Traffic, seed: np.int64, start: Start, first: int) -> Runs:
+    empty = State.asleep(REPLICATIONS)._replace(awake=np.full(REPLICATIONS, start.awake))
     with jax.enable_x64(True):
         tables = jax.device_put((server, traffic))
-        states, ahead = advance(*tables, jax.device_put(State.empty(REPLICATIONS)), seed, 0)
-    for index in count(1):
-        runs = Intervals(*map(np.asarray, ahead))
+        states = jax.device_put((empty, np.full(REPLICATIONS, start.arrival_state, np.int32)))
+        states, ahead = advance(*tables, states, seed, first)
+    for index in count(first + 1):
+        runs, arrival_states = jax.tree.map(np.asarray, ahead)
         # The device works on the next run while the host adds this one up.
         with jax.enable_x64(True):
             states, ahead = advance(*tables, states, seed, index)
@@ -90,19 +120,22 @@ def _runs(server: Server, traffic: Traffic, seed: np.int64) -> Iterator[Interval
                 f"A workload of {runs.peak.max():.6g} takes {drain:.6g} to work off, too long "
                 "beside the time between arrivals to simulate in float64. Raise the lowest speeds."
             )
-        yield runs
+        yield runs, arrival_states
 
 
 def _feed(
-    batches: list[Batch], runs: Iterator[Intervals], arrivals: int, counts: np.ndarray
+    batches: list[Batch], runs: Runs, start: Start, arrivals: int, counts: np.ndarray
 ) -> None:
     """Give each unfinished batch this many more arrivals, rounded up to whole runs."""
     for _ in range(0, arrivals, _RUN_LENGTH):
         if all(batch.finished for batch in batches):
             return
-        for batch, *columns in zip(batches, *next(runs), strict=True):
+        run, arrival_states = next(runs)
+        renewals = (run.trough == 0) & (arrival_states == start.arrival_state)
+        renewals &= run.awake == start.awake
+        for batch, renews, *columns in zip(batches, renewals, *run, strict=True):
             if not batch.finished:
-                count_into(counts, batch.take(Intervals(*columns))[0])
+                count_into(counts, batch.take(Intervals(*columns), renews)[0])
 
 
 def _is_level(changes: np.ndarray) -> bool:
@@ -132,7 +165,13 @@ def _doubt(batches: list[Batch], traffic: Traffic) -> str | None:
             f"Too few cycles to trust the estimates: they count as {cycles:.0f} of equal length, "
             f"and {_LEAST_CYCLES} are needed."
         )
-    if traffic.weight_of_largest(30 / sum(batch.arrivals for batch in batches)) > 0.5:
+    arrivals = sum(batch.arrivals for batch in batches)
+    if traffic.bursts is not None and traffic.bursts.memory() * _LEAST_CYCLES > arrivals:
+        return (
+            "Too few bursts to trust the estimates: the arrivals take about "
+            f"{traffic.bursts.memory():,.0f} jobs to forget their state."
+        )
+    if traffic.sizes.weight_of_largest(30 / arrivals) > 0.5:
         return (
             "Too few large jobs to trust the estimates: most of the sizes' second moment comes "
             "from jobs so rare that this run should see under 30 of them."

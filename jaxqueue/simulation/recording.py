@@ -1,0 +1,72 @@
+"""A trace on its way through one server, or through several."""
+
+from collections.abc import Iterator
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxqueue.errors import ModelError
+from jaxqueue.model.model import Model
+from jaxqueue.model.trace import checked_trace
+from jaxqueue.model.value import whole_number
+from jaxqueue.numerics.precision import Real, in_float64
+from jaxqueue.programs.program import program
+from jaxqueue.simulation.intervals import Intervals, Job, State, serve
+from jaxqueue.simulation.sampling import wake_times
+from jaxqueue.simulation.server import Server
+
+Columns = TypeVar("Columns", bound=tuple)
+
+# Every trace goes through one compiled program, this many jobs at a time.
+_RUN_LENGTH = 2**13
+
+
+class Recording(NamedTuple):
+    """Jobs in order of arrival, which are dealt in turn to some equal servers."""
+
+    times: np.ndarray
+    sizes: np.ndarray
+    servers: int = 1
+
+    @classmethod
+    def of(cls, times: Real, sizes: Real, servers: int = 1) -> "Recording":
+        trace, servers = checked_trace(times, sizes)[1], whole_number("servers", servers, 1)
+        if not (trace.times[-1] or trace.sizes.any()):
+            raise ModelError(
+                "The trace covers no time to average over: it needs a size above zero, or two "
+                "different times."
+            )
+        if servers > len(trace.sizes):
+            raise ModelError(
+                f"There are more servers ({servers:,}) than jobs ({len(trace.sizes):,}). Give "
+                "fewer servers, or a longer trace."
+            )
+        return cls(*trace, servers)
+
+    def order(self) -> np.ndarray:
+        """The first server's jobs, then the second's, and so on."""
+        return np.argsort(np.arange(len(self.sizes)) % self.servers, kind="stable")
+
+    def jobs(self, model: Model, seed: int = 0) -> Job:
+        """In that order. Each server's jobs end with an infinite gap."""
+        ends = np.full(self.servers, np.inf)
+        gaps = np.append(self.times[self.servers :] - self.times[: -self.servers], ends)
+        order = self.order()
+        return Job(self.sizes[order], gaps[order], wake_times(model, len(order), seed))
+
+
+def runs_of(server: Server, jobs: Job) -> Iterator[Intervals]:
+    """The jobs' intervals, from a sleeping server until the last job is done."""
+    state = State.asleep()
+    for first in range(0, len(jobs.size), _RUN_LENGTH):
+        state, run = _serve(server, state, cut(jobs, first, _RUN_LENGTH))
+        yield run.between(0, len(jobs.size) - first)
+
+
+def cut(columns: Columns, first: int, length: int, stop: int | None = None) -> Columns:
+    """`length` rows from `first` on. Past `stop` or the end they are zeros, which do nothing."""
+    parts = (column[:stop][first : first + length] for column in columns)
+    return type(columns)(*(np.append(p, np.zeros(length - len(p), p.dtype)) for p in parts))
+
+
+_serve = in_float64(program(serve))
