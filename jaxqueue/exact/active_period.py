@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxqueue.errors import ModelError
 from jaxqueue.exact import transform_series
+from jaxqueue.exact.distribution import ascent_of
 from jaxqueue.exact.evaluate import evaluate, queue_of, solvable, solver
 from jaxqueue.exact.transform import transform
-from jaxqueue.exact.workload import ascent_of
 from jaxqueue.model.model import Model, checked, require_paper
 from jaxqueue.model.value import Rule, enforce, numbers, whole_number
 from jaxqueue.numerics.control import map_entries

@@ -140,8 +140,7 @@ def convolve(crossing: Array, values: Array) -> Array:
     return total.reshape(*values.shape[:-1], -1)
 
 
-@batch_last
 def carried(flow: Array, crossing: Array) -> Array:
-    """The flow that crosses a stretch, from the flow into it: `convolve` from the other side."""
+    """A matrix of one row times a block Toeplitz matrix: `convolve` from the other side."""
     flipped = flow.reshape(*crossing.shape[:2], -1, flow.shape[-1])[:, ::-1]
-    return convolve(crossing.swapaxes(0, 2), flipped)[:, ::-1].reshape(len(flow), -1)
+    return convolve(crossing.swapaxes(0, 2), flipped)[:, ::-1].reshape(*flow.shape[:2], -1)

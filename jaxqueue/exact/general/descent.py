@@ -34,6 +34,19 @@ class Descent(NamedTuple):
         return Descent(self.from_zero, *entry((self.above, self.below), index))
 
 
+class Passed(NamedTuple):
+    """A step that the pass has been through, or an array of them."""
+
+    up: Up  # the rows going up from its floor
+    down: Array  # the rows going down from its ceiling to its floor
+    slab: Slab
+
+    @property
+    def ceilings(self) -> Up:
+        """The rows going up from each step's ceiling, and from the top step's floor."""
+        return appended(entry(self.up, slice(1, None)), entry(self.up, -1))
+
+
 def descend_to(system: System, threshold: Array) -> Descent:
     """The pass for one threshold, in memory that does not grow with the steps."""
     return _descend_to(system.server, system.steps, system.locate(threshold))
@@ -57,52 +70,51 @@ def _descend_to(server: Server, steps: Step, target: Array) -> Descent:
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def down(carry: tuple[Up, Up, Array], item: tuple[Array, Step]) -> tuple:
         (up, above, below), (index, step) = carry, item
-        up, falling, _ = through(server, step, up, index == top)
+        up, falling, _ = _through(server, step, up, index == top)
         above = choose(index == jnp.minimum(target + 1, top), up, above)
         return (up, above, jnp.where(index < target, continued(below, falling), below)), None
 
     size = batch_size(server, steps, target)
-    start = widened((nothing(server), nothing(server), _staying(server)), size)
+    start = widened((_nothing(server), _nothing(server), _staying(server)), size)
     up, above, below = lax.scan(down, start, (np.arange(top + 1), steps), reverse=True)[0]
     return Descent(up.working, above, below)
 
 
 @batch_last
 def _descend(server: Server, steps: Step) -> Descent:
-    def down(up: Up, item: tuple[Array, Step]) -> tuple[Up, tuple[Up, Array]]:
-        up, falling, _ = through(server, item[1], up, item[0])
-        return up, (up, falling)
-
     def upwards(below: Array, falling: Array) -> tuple[Array, Array]:
         return continued(falling, below), below
 
-    is_top = np.arange(len(steps.start))[::-1] == 0
-    start = widened((nothing(server), _staying(server)), batch_size(server, steps))
-    up, (floors, fallings) = lax.scan(down, start[0], (is_top, steps), reverse=True)
-    ceilings = appended(entry(floors, slice(1, None)), entry(floors, -1))
-    return Descent(up.working, ceilings, lax.scan(upwards, start[1], fallings)[1])
+    passed = through_all(server, steps)
+    start = widened(_staying(server), batch_size(server, steps))
+    return Descent(passed.up.working[0], passed.ceilings, lax.scan(upwards, start, passed.down)[1])
 
 
 @batch_last
 def _at_level(server: Server, parts: Step, above: Up, below: Array, beyond: Array) -> tuple:
-    def down(up: Up, part: Step) -> tuple[Up, tuple[Up, Array]]:
-        up, falling, _ = through(server, part, up)
-        return up, (up, falling)
-
     def raised(rows: Array) -> Array:
         # The top step is the same everywhere, but for the height that the area counts.
         area = np.arange(rows.shape[1]) == len(below) + AREA
         return rows + area[None, :, None] * rows[:, len(below) + TIME, None] * beyond
 
-    start = widened(jax.tree.map(raised, above), batch_size(server, parts, above))
-    floors, fallings = lax.scan(down, start, parts, reverse=True)[1]
-    return entry(floors, 1), continued(fallings[0], below)
+    passed = through_all(server, parts, jax.tree.map(raised, above))
+    return entry(passed.up, 1), continued(passed.down[0], below)
 
 
-def through(
-    server: Server, step: Step, above: Up, unbounded: Array | bool = False
-) -> tuple[Up, Array, Slab]:
-    """The rows going up from a step's floor, those going down through it, and its slab."""
+def through_all(server: Server, steps: Step, above: Up | None = None) -> Passed:
+    """Pass down through these steps. With nothing `above` it, the last is the top step."""
+
+    def down(up: Up, item: tuple[Array, Step]) -> tuple[Up, Passed]:
+        passed = _through(server, item[1], up, item[0] if above is None else False)
+        return passed.up, passed
+
+    is_last = np.arange(len(steps.start))[::-1] == 0
+    start = _nothing(server) if above is None else above
+    start = widened(start, batch_size(server, steps, start))
+    return lax.scan(down, start, (is_last, steps), reverse=True)[1]
+
+
+def _through(server: Server, step: Step, above: Up, unbounded: Array | bool) -> Passed:
     states, crossing = len(server.fluid.falling), step.width / step.speed
     found, growth = slab(
         server.fluid, step.width, server.tempo * crossing, server.wanted, unbounded
@@ -116,10 +128,10 @@ def through(
         gains = rows[:, states, None] * level + rows[:, states + 1, None] * rise
         return joined([rows[:, :states], gains], axis=1)
 
-    return *join(found, own, above, len(level)), found
+    return Passed(*join(found, own, above, len(level)), found)
 
 
-def nothing(server: Server) -> Up:
+def _nothing(server: Server) -> Up:
     """Rows for what lies above the top step, which no path reaches."""
     fluid, columns = server.fluid, _staying(server).shape[1]
     working = jnp.zeros((len(fluid.rising), columns, 1))

@@ -9,7 +9,7 @@ from jax import Array
 from jaxqueue.errors import ModelError
 from jaxqueue.exact.general.climb import TILE
 from jaxqueue.exact.general.doubling import REACH
-from jaxqueue.exact.general.system import mean_rate, pattern
+from jaxqueue.exact.general.system import System
 from jaxqueue.model.arrivals import stationary
 from jaxqueue.model.jobs import PhaseType
 from jaxqueue.model.metrics import Status
@@ -33,20 +33,20 @@ _E_FOLDS = 700.0
 
 def screen_general(model: Model) -> Array:
     """The status, as far as it is known before the pass. The pass may still run out of range."""
-    jobs, steps, (d0, d1) = model.jobs.chain(), model.speed.steps(), pattern(model)
-    speeds, edges = jnp.asarray(steps.speeds, float), jnp.asarray(steps.edges, float)
-    load, tempo = model.arrival_rate * jobs.mean, model.arrival_rate / mean_rate(d0, d1)
+    system = System.of(model, jnp.asarray(False), blocks=None)
+    jobs, speeds, tempo = system.jobs, system.speeds, system.server.tempo
+    load = model.arrival_rate * jobs.mean
 
     # Near a load of one, the answer moves with the load as fast as the step is wide in jobs.
-    excess, widths = load - speeds[:-1], jnp.diff(edges, prepend=0.0)
+    excess, widths = load - speeds[:-1], jnp.diff(system.starts)
     near = jnp.abs(excess) * _MAGNIFICATION < load * jnp.where(excess > 0, _E_FOLDS, 1.0)
     residual_job = jobs.initial @ jobs.remaining_square / jobs.mean
     narrow = jnp.sum(jnp.where(near, widths, 0.0)) < _MAGNIFICATION * residual_job
     # A burst's own load may be one too. Its workload then wanders as the root of its length.
-    common = (d0 + d1) * _MAGNIFICATION**2 > -jnp.diagonal(d0)[:, None]
+    common = (system.d0 + system.d1) * _MAGNIFICATION**2 > -jnp.diagonal(system.d0)[:, None]
     mixing = jnp.all(reachable(common * 1.0) > 0)
 
-    spans = [_fastest(model, tempo / jnp.min(speeds)) * jnp.max(edges, initial=0.0)]
+    spans = [jnp.maximum(system.fastest, tempo / jnp.min(speeds)) * system.starts[-1]]
     times = (model.sleep_delay, model.wake_time)
     spans += [tempo * time for time in times if not isinstance(time, PhaseType | None)]
     in_reach = jnp.max(jnp.array(spans)) < REACH
@@ -56,25 +56,15 @@ def screen_general(model: Model) -> Array:
     status = jnp.where(accurate, Status.OK.value, Status.OUT_OF_RANGE.value)
     status = jnp.where(slack > 0, status, Status.UNSTABLE.value)
     status = jnp.where(all_hold(model.rules()), status, Status.INVALID.value)
-    return screen_threshold(model, model.wake_threshold, status)
+    return screen_threshold(system, model.wake_threshold, status)
 
 
-def screen_threshold(model: Model, threshold: Array, status: Array) -> Array:
+def screen_threshold(system: System, threshold: Array, status: Array) -> Array:
     """The status at a threshold, from the status of the rest of the model."""
-    too_far = (status == Status.OK.value) & ~(threshold < reach(model))
+    too_far = (status == Status.OK.value) & ~(threshold < system.reach)
     status = jnp.where(too_far, Status.OUT_OF_RANGE.value, status)
     valid = (threshold >= 0) & (threshold < np.inf)
     return jnp.where(valid, status, Status.INVALID.value).astype(np.int8)
-
-
-def reach(model: Model) -> Array:
-    """The widest stretch that the doublings can span at a speed above the load."""
-    events = 1 / (model.jobs.chain().mean * mean_rate(*pattern(model)))
-    return REACH / _fastest(model, events)
-
-
-def _fastest(model: Model, events: Array) -> Array:
-    return jnp.maximum(jnp.max(-jnp.diagonal(model.jobs.generator)), events)
 
 
 def up_states(model: Model) -> int:

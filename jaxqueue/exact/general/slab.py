@@ -45,10 +45,15 @@ class Fluid(NamedTuple):
 
 
 class Up(NamedTuple):
-    """Rows for the paths that go up from some level."""
+    """Rows for the paths that go up from some level, or the flows of such paths."""
 
     working: Array
     waking: Array | None
+
+    def times(self, rows: "Up") -> Array:
+        """These flows, each a matrix of one row, times those rows."""
+        found = product(self.working, rows.working)
+        return found if self.waking is None else found + product(self.waking, rows.waking)
 
 
 class Slab(NamedTuple):

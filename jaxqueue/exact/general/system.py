@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqueue.exact.general.climb import generator
-from jaxqueue.exact.general.doubling import RADIUS
+from jaxqueue.exact.general.doubling import RADIUS, REACH
 from jaxqueue.exact.general.slab import Fluid
 from jaxqueue.exact.general.waking import Waking, fixed_waking, random_waking
 from jaxqueue.model.arrivals import stationary
@@ -46,11 +46,14 @@ class System(NamedTuple):
     sleep_delay: Array | None
 
     @classmethod
-    def of(cls, model: Model, wanted: Array, blocks: int) -> "System":
-        """`blocks` is one more than the most jobs that may arrive during a fixed wake time."""
+    def of(cls, model: Model, wanted: Array, blocks: int | None) -> "System":
+        """`blocks` is one more than the most jobs that may arrive during a fixed wake time.
+
+        With None, waking is left out.
+        """
         jobs, steps, (d0, d1) = model.jobs.chain(), model.speed.steps(), pattern(model)
         tempo = model.arrival_rate / mean_rate(d0, d1)
-        if model.wake_time is None:
+        if model.wake_time is None or blocks is None:
             waking = None
         elif isinstance(model.wake_time, PhaseType):
             waking = random_waking(jobs, d0 * tempo, d1 * tempo, model.wake_time.chain())
@@ -72,11 +75,21 @@ class System(NamedTuple):
         return cls(server, jobs, d0, d1, starts, speeds, draws, waking, model.sleep_delay)
 
     @property
-    def steps(self) -> Step:
-        """Every step. The top one is thin at any stable speed, and is doubled from there."""
+    def fastest(self) -> Array:
+        """No state is left faster than this, for each unit of level, at a speed above the load."""
         events = 1 / (self.jobs.mean * mean_rate(self.d0, self.d1))
-        thin = 0.99 * RADIUS / lax.stop_gradient(jnp.maximum(self.server.fluid.fastest, events))
-        return Step(self.starts, jnp.append(jnp.diff(self.starts), thin), self.speeds, self.draws)
+        return lax.stop_gradient(jnp.maximum(self.server.fluid.fastest, events))
+
+    @property
+    def reach(self) -> Array:
+        """The widest stretch that the doublings can span at a speed above the load."""
+        return REACH / self.fastest
+
+    @property
+    def steps(self) -> Step:
+        """Every step. The top one is thin, and is doubled from there."""
+        widths = jnp.append(jnp.diff(self.starts), 0.99 * RADIUS / self.fastest)
+        return Step(self.starts, widths, self.speeds, self.draws)
 
     def locate(self, x: Array) -> Array:
         """The index of the step that holds x. An edge belongs to the step below it."""
