@@ -7,22 +7,26 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
-from jaxqueue.fitting.single_speed import Jobs, Queueing, Solved, mean_rate, replayed
+from jaxqueue.fitting.queueing import LOADS, replayed
+from jaxqueue.fitting.single_speed import NUDGE, Jobs, Solved, mean_rate
 
-MOST_STATES, MOST_BY_DEFAULT = 8, 6
+MOST_STATES = 8
 # Beside the mean rate. Jobs that come this fast are as good as tied, at any load that is fitted.
 _FASTEST = 1e4
-_EMPHASIS = np.array(Queueing(mean_workload=1.0, wake_rate=0.5, idle_left=0.25))[:, None]
-# Past this, a misfit counts in proportion and not as its square: no process can mend them all.
-_LARGE_MISFIT = 0.1
+# A row for each field of `Queueing`. At the highest loads, a few long backlogs decide a replay.
+_WEIGHTS = np.outer([1, 1, 1, 0.3, 0.15], np.interp(LOADS, [0.7, 0.9], [1, 0.4]))
+# Past this, an error counts in proportion and not as its square: some no process can mend.
+_LARGE_ERROR = 0.1
 # What one more state must take off the misfit.
-_PRICE = 0.01
-_FIRST_STEPS, _FINAL_STEPS, _FINALISTS, _PARENTS = 6, 30, 3, 1
+_PRICE = 0.007
+_FIRST_STEPS, _FINALISTS, _FINAL_STEPS = 5, 2, 20
+# A start costs more as the states grow, and gains less.
+_STARTS, _FEW_STARTS = 18, 10
 
 
 class Fit(NamedTuple):
     moves: np.ndarray
-    misfit: float
+    misfit: float  # about the typical relative error
 
     @property
     def score(self) -> float:
@@ -30,45 +34,44 @@ class Fit(NamedTuple):
 
 
 def fit_moves(gaps: np.ndarray, sizes: np.ndarray, states: int | None) -> np.ndarray:
-    """A process of mean rate one, for gaps and sizes of mean one."""
+    """A process of mean rate one, for gaps and sizes of mean one. See `single_speed`."""
     target = _Target(gaps, sizes)
-    parents = [target.improved(np.array([[[0.0]], [[1.0]]]), 1)]
-    best = parents[0]
-    for count in range(2, (states or MOST_BY_DEFAULT) + 1):
-        if not states and (best.score < _PRICE * (count + 1) or count > best.moves.shape[-1] + 2):
+    best = latest = target.improved(np.array([[[0.0]], [[1.0]]]), 1)
+    for count in range(1, states or MOST_STATES):
+        # Stop when a state cannot be worth its price, or the last was worth under half of it.
+        if not states and (best.misfit < 2 * _PRICE or latest.score > best.score + _PRICE / 2):
             break
-        starts = [start for parent in parents for start in _grown(parent.moves, len(sizes))]
-        trials = _ranked([target.improved(start, _FIRST_STEPS) for start in starts])
-        finals = [target.improved(trial.moves, _FINAL_STEPS) for trial in trials[:_FINALISTS]]
-        parents = _ranked(finals)[:_PARENTS]
-        if states or parents[0].score < best.score:
-            best = parents[0]
+        starts = list(_grown(latest.moves, len(sizes)))[: _STARTS if count < 4 else _FEW_STARTS]
+        trials = [target.improved(start, _FIRST_STEPS) for start in starts]
+        finalists = sorted(trials, key=lambda fit: fit.misfit)[:_FINALISTS]
+        finals = [target.improved(fit.moves, _FINAL_STEPS) for fit in finalists]
+        latest = min(finals, key=lambda fit: fit.misfit)
+        if states or latest.score < best.score:
+            best = latest
     return best.moves
 
 
-def _ranked(fits: list[Fit]) -> list[Fit]:
-    return sorted(fits, key=lambda fit: fit.misfit)
-
-
 def _grown(moves: np.ndarray, jobs: int) -> Iterator[np.ndarray]:
-    """Starts with one more state, which make some state burstier or more regular."""
-    new = moves.shape[-1]
-    for old in range(new):
-        rate = moves[1, old].sum()
-        leaving = moves[:, old].sum() - moves[1, old, old]
-        if rate:
-            # Spells with no jobs, and bursts, at two time scales each.
-            stay = min(rate / leaving if leaving else jobs, jobs)
-            for length in (1.0, math.sqrt(stay) * 2):
-                quiet = _with_detour(moves, old, rate / length, rate / length, 0.0)
-                quiet[1, old] *= 2
-                yield quiet
-            yield _with_detour(moves, old, rate / 4, _FASTEST / 8, _FASTEST / 2)
-            long = stay**0.6
-            yield _with_detour(moves, old, rate / long / 10, rate / long * 4, rate * 4)
-            yield _in_two_stages(moves, old, each_gap=True)
-        if leaving:
-            yield _in_two_stages(moves, old, each_gap=False)
+    """Starts with one more state, which makes one of the old ones burstier or more regular.
+
+    The newest states come first, since the others have had their turn.
+    """
+    rates = moves[1].sum(axis=1)
+    leavings = np.sum(moves.sum(axis=0) * (1 - np.eye(len(rates))), axis=1)
+    for old in np.flatnonzero(leavings)[::-1]:
+        yield _in_two_stages(moves, old, each_gap=False)
+    for old in np.flatnonzero(rates)[::-1]:
+        rate, leaving = rates[old], leavings[old]
+        yield _in_two_stages(moves, old, each_gap=True)
+        jobs_in_a_stay = min(rate / leaving, jobs) if leaving else jobs
+        for gaps_in_a_lull in (1.0, 2 * math.sqrt(jobs_in_a_stay)):
+            lull = _with_detour(moves, old, rate / gaps_in_a_lull, rate / gaps_in_a_lull, 0.0)
+            lull[1, old] *= 2
+            yield lull
+        # A few jobs all at once, and many at four times the rate.
+        yield _with_detour(moves, old, rate / 4, _FASTEST / 8, _FASTEST / 2)
+        many = jobs_in_a_stay**0.6
+        yield _with_detour(moves, old, rate / many / 10, 4 * rate / many, 4 * rate)
 
 
 def _with_detour(moves: np.ndarray, old: int, there: float, back: float, rate: float) -> np.ndarray:
@@ -79,69 +82,76 @@ def _with_detour(moves: np.ndarray, old: int, there: float, back: float, rate: f
 
 
 def _in_two_stages(moves: np.ndarray, old: int, each_gap: bool) -> np.ndarray:
-    """An old state's stay in two halves, or else the wait for each of its jobs."""
+    """An old state as two in a row, which halve its stay, or else the wait for each of its jobs."""
     grown = np.pad(moves, [(0, 0), (0, 1), (0, 1)])
     grown[:, -1], grown[:, old] = 2 * grown[:, old], 0.0
     if not each_gap:
         grown[1, old, old] = grown[1, -1, -1] = moves[1, old, old]
         grown[1, -1, old] = 0.0
-    grown[0, old, -1] = grown[:, -1].sum() - grown[1, -1, -1]
+    grown[0, old, -1] = grown[:, -1, :-1].sum()
     return grown
 
 
 class _Target:
-    """A trace's queueing, and least squares toward it."""
+    """How a trace queues."""
 
     def __init__(self, gaps: np.ndarray, sizes: np.ndarray) -> None:
         self.jobs, logs = Jobs.like(sizes), np.log(replayed(gaps, sizes))
-        self.logs, self.emphasis = np.nan_to_num(logs), _EMPHASIS * np.isfinite(logs)
-        # The trace says nothing of what is much rarer than once in its length.
-        self.bounds = math.log(0.1 / len(sizes)), math.log(_FASTEST)
+        self.logs, self.weights = np.nan_to_num(logs), _WEIGHTS * np.isfinite(logs)
+        # A trace says nothing of what is much rarer than once in its length.
+        self.log_rate_bounds = math.log(0.1 / len(sizes)), math.log(_FASTEST)
 
     def improved(self, start: np.ndarray, steps: int) -> Fit:
-        """Vary the logarithms of the rates that are not zero."""
-        units = np.eye(start.size)[start.ravel() > 0].reshape(-1, *start.shape)
-        solved: Solved | None = None
-
-        def process(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            moves = np.tensordot(np.exp(logs), units, 1)
-            rate = mean_rate(moves)
-            return moves / rate[..., None, None, None], np.log(rate)
-
-        def misfits(logs: np.ndarray) -> np.ndarray:
-            nonlocal solved
-            moves, log_rate = process(logs)
-            try:
-                solved = Solved(moves, self.jobs, solved)
-            except np.linalg.LinAlgError:
-                return np.full(self.logs.size + 1, np.inf)
-            # The last holds the clock still, so that the bounds keep their meaning.
-            return np.append(self.emphasis * (solved.logs() - self.logs), log_rate)
-
-        def slopes(logs: np.ndarray) -> np.ndarray:
-            if solved is None:
-                raise ValueError
-            moves, log_rate = process(logs + 1e-30j * np.eye(len(logs)))
-            found = self.emphasis * solved.slopes(moves.imag * 1e30)
-            return np.vstack([found.reshape(len(logs), -1).T, log_rate.imag * 1e30])
-
-        low, high = self.bounds
-        logs = np.clip(np.log(start[start > 0] / mean_rate(start)), low + 0.01, high - 0.01)
-        origin = logs - 1
+        """Some steps of least squares, on the logarithms of the rates that are not zero."""
+        start = start / mean_rate(start)
+        errors = _Errors(self, start)
         try:
             with np.errstate(all="ignore"):
                 found = scipy.optimize.least_squares(
-                    lambda x: misfits(origin + x),
-                    np.ones(len(logs)),
-                    lambda x: slopes(origin + x),
-                    (low - origin, high - origin),
+                    errors.values,
+                    np.ones(len(errors.origin)),
+                    errors.slopes,
+                    [bound - errors.origin for bound in self.log_rate_bounds],
                     loss="soft_l1",
-                    f_scale=_LARGE_MISFIT,
+                    f_scale=_LARGE_ERROR,
                     max_nfev=steps,
                     ftol=3e-3,
                 )
-        except ValueError:
-            return Fit(start, np.inf)
-        return Fit(
-            process(origin + found.x)[0], math.sqrt(2 * found.cost / np.sum(self.emphasis**2))
-        )
+        except ValueError:  # The start itself could not be solved.
+            return Fit(start, math.inf)
+        return Fit(errors.process(found.x)[0], math.sqrt(2 * found.cost / np.sum(self.weights**2)))
+
+
+class _Errors:
+    """The weighted errors of the processes that have the same moves as a start."""
+
+    def __init__(self, target: _Target, start: np.ndarray) -> None:
+        self._target = target
+        self._units = np.eye(start.size)[start.ravel() > 0].reshape(-1, *start.shape)
+        self._solved: Solved | None = None
+        low, high = target.log_rate_bounds
+        # SciPy's first step is as long as x, so the start is put at x = 1 for every rate.
+        self.origin = np.clip(np.log(start[start > 0]), low + 0.01, high - 0.01) - 1
+
+    def process(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The moves at a mean rate of one, and the logarithm of their rate before that."""
+        moves = np.tensordot(np.exp(self.origin + x), self._units, 1)
+        rate = mean_rate(moves)
+        return moves / rate[..., None, None, None], np.log(rate)
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """The last error holds the clock still, so that the bounds keep their meaning."""
+        target, (moves, log_rate) = self._target, self.process(x)
+        try:
+            self._solved = Solved(moves, target.jobs, self._solved)
+            return np.append(target.weights * (self._solved.logs() - target.logs), log_rate)
+        except np.linalg.LinAlgError:
+            return np.full(target.logs.size + 1, np.inf)
+
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        """SciPy asks only where it has just asked for `values`."""
+        if self._solved is None:
+            raise ValueError("There is no solution to differentiate.")
+        moves, log_rate = (z.imag / NUDGE.imag for z in self.process(x + NUDGE * np.eye(len(x))))
+        slopes = self._target.weights * self._solved.slopes(moves)
+        return np.vstack([slopes.reshape(len(x), -1).T, log_rate])

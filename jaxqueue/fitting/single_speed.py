@@ -1,8 +1,7 @@
-"""How a server with one speed queues: on a trace, and exactly under Markovian arrivals.
+"""The exact queue at one speed under Markovian arrivals, and its derivatives, in NumPy.
 
-Gaps and sizes have a mean of one here, so the speed is one over the load. A process is an array
-`moves[kind, from, to]` of rates: kind 0 brings no job and has an empty diagonal, and kind 1 brings
-a job.
+A process is an array `moves[kind, from, to]` of rates. Kind 0 brings no job and has an empty
+diagonal, and kind 1 brings a job. Its mean rate is one, as is the mean size.
 """
 
 import math
@@ -11,36 +10,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
+from jaxqueue.fitting.queueing import FAR, LOADS, NEAR, Queueing
 from jaxqueue.fitting.sizes import log_bins
 
-LOADS = np.array([0.9, 0.8, 0.65, 0.5, 0.35, 0.2, 0.1, 0.05, 0.02, 0.01])
+# An imaginary step this small carries a derivative through a formula, with no rounding error.
+NUDGE = 1e-30j
 _MOST_STAGES = 32
-_QUICK_STEPS, _SURE_STEPS, _TOLERANCE = 6, 50, 1e-6
-# The imaginary step that carries a derivative through the formulas.
-NUDGE = 1e-30
-
-
-class Queueing(NamedTuple):
-    """Each has an entry for each load, along its last axis."""
-
-    mean_workload: np.ndarray
-    wake_rate: np.ndarray
-    idle_left: np.ndarray  # how long an empty server still has to wait for a job, on average
-
-
-def replayed(gaps: np.ndarray, sizes: np.ndarray) -> Queueing:
-    """From the first arrival until the last job is done. A gap follows each job but the last."""
-    rows = []
-    for speed in 1 / LOADS:
-        # Lindley's recursion: the workload is a walk's height above its lowest point so far.
-        walk = np.concatenate([[0.0], np.cumsum(sizes[:-1] - speed * gaps)])
-        lowest = np.minimum.accumulate(walk)
-        found, idle = walk - lowest, -np.diff(lowest) / speed
-        span = gaps.sum() + (found[-1] + sizes[-1]) / speed
-        area = np.sum(sizes * (found + sizes / 2)) / speed
-        idle_left = np.sum(idle**2) / (2 * idle.sum()) if idle.any() else np.nan
-        rows.append((area / span, (1 + np.count_nonzero(idle)) / span, idle_left))
-    return Queueing(*np.transpose(rows))
+# Newton's method leaves an error of about the square of its last step.
+_QUICK_STEPS, _SURE_STEPS, _LAST_STEP = 6, 50, 1e-4
+_LOADS = LOADS[:, None, None]
 
 
 class Jobs(NamedTuple):
@@ -75,16 +53,20 @@ class Jobs(NamedTuple):
     def second_moment(self) -> float:
         return float(self.weights @ self.means**2) * (1 + 1 / self.stages)
 
+    def transform(self, rate: float) -> float:
+        """E[exp(−rate size)]."""
+        return float(self.weights @ (1 + rate * self.means / self.stages) ** -self.stages)
+
 
 class Solved:
-    """The queue at each load, for a process whose mean rate is one.
+    """The queue at each load.
 
     As the workload first falls to each lower level, the arrival state follows a Markov chain in
-    the level, whose generator solves Q = load (D₀ + D₁ G) with G = E[exp(Q size)]. The chain's
-    stationary distribution is that of the arrival state while the server is empty.
+    the level. Its generator solves Q = load (D₀ + D₁ G), where G = E[exp(Q size)]. Its stationary
+    distribution is that of the arrival state while the server is empty.
 
-    Q is held as `falling`, whose diagonal is what each row of Q lacks of summing to zero. That
-    ends as zero, and no slow rate is lost beside a fast one on the way.
+    Q is held as `falling`: its rates off the diagonal, and on the diagonal each row's leak, which
+    is what it lacks of summing to zero. So no slow rate is lost in a sum with a fast one.
 
     Args:
         near: the solution for a similar process, to start from.
@@ -97,79 +79,87 @@ class Solved:
         self.moves, self.jobs = moves, jobs
         self._eye = np.eye(moves.shape[-1])
         # From G = 0 the steps rise to the right root. A nearby start is quicker, but not sure.
-        sure = LOADS[:, None, None] * (moves[0] + np.diag(moves[1].sum(axis=1)))
+        sure = _LOADS * (moves[0] + np.diag(moves[1].sum(axis=1)))
         quick = near is not None and self._settles(near.falling, _QUICK_STEPS)
         if not quick and not self._settles(sure, _SURE_STEPS):
             raise np.linalg.LinAlgError("Newton's method did not settle.")
 
     def logs(self) -> np.ndarray:
         """The logarithms of `Queueing`, as one array."""
-        return np.log(self._queueing(self.moves, self.falling))
+        return np.log(_queueing(self.moves, self.falling, self.jobs))
 
     def slopes(self, changes: np.ndarray) -> np.ndarray:
         """The derivative of `logs` along each of a batch of changes to the moves."""
-        falling = self._step(self._falling_for(changes))
-        nudged = self._queueing(
-            self.moves + 1j * NUDGE * changes, self.falling + 1j * NUDGE * falling
-        )
-        return np.stack([each.imag / each.real for each in nudged], axis=1) / NUDGE
+        falling = self.falling + NUDGE * self._step(self._rates_for(changes))
+        nudged = np.stack(_queueing(self.moves + NUDGE * changes, falling, self.jobs), axis=1)
+        return nudged.imag / nudged.real / NUDGE.imag
 
     def _settles(self, falling: np.ndarray, steps: int) -> bool:
         for _ in range(steps):
             leaks = self._linearise(falling)
-            wanted = self._falling_for(self.moves) + leaks * self._eye
-            step = self._step(wanted - falling)
+            step = self._step(self._rates_for(self.moves) + leaks * self._eye - falling)
             falling = np.maximum(falling + step, 0.0)
-            leaving = np.sum(falling * (1 - self._eye), axis=-1, keepdims=True)
-            if len(self._eye) == 1 or np.all(abs(step) <= _TOLERANCE * leaving):
-                self.falling = falling * (1 - self._eye)
+            self.falling = falling * (1 - self._eye)
+            leaving = self.falling.sum(axis=-1, keepdims=True)
+            if len(self._eye) == 1 or np.all(abs(step) <= _LAST_STEP * leaving):
                 return True
         return False
 
-    def _falling_for(self, moves: np.ndarray) -> np.ndarray:
+    def _rates_for(self, moves: np.ndarray) -> np.ndarray:
+        """load (D₀ + D₁ G) off the diagonal, with the present G."""
         silent, arriving = moves[..., None, 0, :, :], moves[..., None, 1, :, :]
-        return LOADS[:, None, None] * (silent + arriving @ self._passage) * (1 - self._eye)
+        return _LOADS * (silent + arriving @ self._passage) * (1 - self._eye)
 
     def _step(self, shortfall: np.ndarray) -> np.ndarray:
         flat = shortfall.reshape(*shortfall.shape[:-2], -1, 1)
         return (self._newton @ flat).reshape(shortfall.shape)
 
     def _linearise(self, falling: np.ndarray) -> np.ndarray:
-        """Find G and Newton's matrix at this Q. Returns what the next Q's rows would lack."""
+        """Find G and Newton's matrix at this Q, and return the leaks of load (D₀ + D₁ G)."""
         (stages, weights, means), eye, count = self.jobs, self._eye, len(self._eye)
-        stage_means, loads = (means / stages)[:, None, None], LOADS[:, None, None]
+        stage_means, weights = (means / stages)[:, None, None], weights[:, None, None]
         leaks = np.diagonal(falling, axis1=1, axis2=2)[:, None, :, None]
         stage = np.linalg.inv(eye - stage_means * (_generator(falling)[:, None] - leaks * eye))
+        # Each row's sum is known, and the inverse is least accurate there.
         powers = [stage / (stage @ (1 + stage_means * leaks))]
         for _ in range(stages - 1):
             powers.append(powers[-1] @ powers[0])
-        self._passage = np.sum(weights[:, None, None] * powers[-1], axis=1)
-        # A change E in Q changes one stage's matrix R by its mean times R E R.
-        before = self.moves[1] @ np.stack(powers, axis=1) * (weights[:, None, None] * stage_means)
-        after = np.stack(powers[::-1], axis=1)
-        pairs = before.reshape(len(LOADS), -1, count**2).mT @ after.reshape(
-            len(LOADS), -1, count**2
-        )
-        effects = pairs.reshape(-1, *(count,) * 4).transpose(0, 1, 4, 2, 3)
-        effects = _to_falling(_from_falling(effects).transpose(0, 3, 4, 1, 2))
-        effects = effects.reshape(-1, count**2, count**2).mT
-        self._newton = np.linalg.inv(np.eye(count**2) - loads * effects)
-        return loads * (before.sum(axis=(1, 2)) @ leaks[:, 0])
+        self._passage = np.sum(weights * powers[-1], axis=1)
+        # A change E in Q changes a stage's matrix R by its mean times R E R, in each factor.
+        before = self.moves[1] @ np.stack(powers, axis=1) * (weights * stage_means)
+        after, flat = np.stack(powers[::-1], axis=1), (len(LOADS), -1, count**2)
+        pairs = (before.reshape(flat).mT @ after.reshape(flat)).reshape(-1, *(count,) * 4)
+        effects = _from_falling(np.einsum("laijb->labij", pairs))
+        effects = _to_falling(np.einsum("labij->lijab", effects)).reshape(flat).mT
+        self._newton = np.linalg.inv(np.eye(count**2) - _LOADS * effects)
+        return _LOADS * (before.sum(axis=(1, 2)) @ leaks[:, 0])
 
-    def _queueing(self, moves: np.ndarray, falling: np.ndarray) -> Queueing:
-        silent, arriving = moves[..., 0, :, :], moves[..., 1, :, :]
-        rates, chain = arriving.sum(axis=-1, keepdims=True), _generator(silent + arriving)
-        shares, empty = stationary(chain)[..., None, :], stationary(falling)
-        # How many more jobs than average each state has in store.
-        surplus = np.linalg.solve(shares - chain, rates - 1)
-        loads = LOADS[:, None]
-        bursts = (loads * (shares @ arriving) + (1 - loads) * empty - shares) @ surplus
-        waits = np.linalg.solve(rates * self._eye - _generator(silent), np.ones_like(rates))
-        return Queueing(
-            (LOADS * self.jobs.second_moment / 2 + bursts[..., 0]) / (1 - LOADS),
-            (1 - LOADS) * (empty @ rates)[..., 0],
-            (empty @ waits)[..., 0],
-        )
+
+def _queueing(moves: np.ndarray, falling: np.ndarray, jobs: Jobs) -> Queueing:
+    """From the workload's transform, s y (sI + load (D₀ + D₁ E[exp(−s size)]))⁻¹ 1.
+
+    Here y is the chance of an empty server in each arrival state.
+    """
+    silent, arriving = moves[..., 0, :, :], moves[..., 1, :, :]
+    eye, rates = np.eye(moves.shape[-1]), arriving.sum(axis=-1, keepdims=True)
+    d0, chain, ones = _generator(silent) - rates * eye, _generator(silent + arriving), eye.sum(1)
+    shares, when_empty = stationary(chain)[..., None, :], stationary(falling)
+    empty = (1 - LOADS[:, None]) * when_empty
+
+    def backlog(scale: float) -> np.ndarray:
+        discounted = (d0 + arriving * jobs.transform(1 / scale))[..., None, :, :]
+        return 1 - np.sum(empty * np.linalg.solve(eye + scale * _LOADS * discounted, ones), axis=-1)
+
+    # How many more jobs than the average each state has in store.
+    surplus = np.linalg.solve(shares - chain, rates - 1)
+    bursts = (LOADS[:, None] * (shares @ arriving) + empty - shares) @ surplus
+    return Queueing(
+        mean_workload=(LOADS * jobs.second_moment / 2 + bursts[..., 0]) / (1 - LOADS),
+        near=backlog(NEAR),
+        far=backlog(FAR),
+        wake_rate=(empty @ rates)[..., 0],
+        idle_left=(when_empty @ np.linalg.solve(-d0, ones[:, None]))[..., 0],
+    )
 
 
 def mean_rate(moves: np.ndarray) -> np.ndarray:
