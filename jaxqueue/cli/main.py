@@ -9,7 +9,18 @@ from typing import Annotated, Any
 import typer
 
 from jaxqueue import __version__
-from jaxqueue.cli import devices, evaluate, fit, optimal, paper, recommend, simulate, sweep, tune
+from jaxqueue.cli import (
+    devices,
+    evaluate,
+    fit,
+    init,
+    optimal,
+    paper,
+    recommend,
+    simulate,
+    sweep,
+    tune,
+)
 from jaxqueue.cli.output import note
 from jaxqueue.errors import MissingExtra, ModelError
 
@@ -21,7 +32,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (evaluate, sweep, tune, optimal, simulate, fit, recommend, paper, devices):
+for module in (init, evaluate, sweep, tune, optimal, simulate, fit, recommend, paper, devices):
     app.command(module.__name__.rpartition(".")[2])(module.command)
 
 
@@ -41,7 +52,8 @@ def _options(
 
     \b
     Example:
-      jaxqueue sweep examples/paper.toml --plot cost.png
+      jaxqueue init
+      jaxqueue sweep paper.toml --plot cost.png
     """
 
 
