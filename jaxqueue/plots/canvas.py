@@ -1,5 +1,6 @@
 """What every figure shares. Figures are made without pyplot, so they need no screen."""
 
+import io
 import warnings
 from pathlib import Path
 from typing import Any
@@ -23,10 +24,19 @@ BEST: dict[str, Any] = {
 }
 
 
+class _Shown(Figure):
+    """A figure that a notebook shows, though pyplot does not know of it."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
 def panels(count: int = 1, columns: int | None = None) -> tuple[Figure, list[Any]]:
     columns = min(count, columns or count)
     rows = -(-count // columns)
-    figure = Figure((7.5, 4.6) if count == 1 else (5.2 * columns, 4 * rows), layout="constrained")
+    figure = _Shown((7.5, 4.6) if count == 1 else (5.2 * columns, 4 * rows), layout="constrained")
     axes = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)

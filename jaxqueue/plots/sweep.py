@@ -1,119 +1,184 @@
-"""A sweep's cost: lines for one or two axes, and a heat map for more."""
+"""How a sweep's objective varies around its best point: a panel for each axis."""
 
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
-from matplotlib.cm import ScalarMappable
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from jaxqueue.batch.summary import Summary, least_cost
-from jaxqueue.plots.canvas import BEST, finite, is_wide, panels, set_scales
+from jaxqueue.batch.summary import Summary, allowed_values, grid_edges, least_cost
+from jaxqueue.plots.canvas import ACCENT, BEST, finite, panels, set_scales
 
-_MOST_NAMED, _MOST_LINES, _MOST_CELLS = 10, 100, 1000
-_MOST_POINTS, _MOST_PANELS = 100_000, 6
+_MOST_PANELS, _MOST_LINES, _MOST_MARKERS, _MOST_CELLS, _MOST_POINTS = 6, 10, 30, 1000, 100_000
 
 
 def sweep_figure(result: xr.Dataset, summary: Summary) -> Figure:
-    """Needs at least one configuration whose status is OK."""
-    sizes = {str(dim): size for dim, size in result.status.sizes.items()}
-    dims = sorted(sizes, key=lambda dim: -sizes[dim])
+    """Needs a best configuration."""
+    sweep, sizes = _Sweep(result, summary), result.status.sizes
+    dims = sorted(map(str, sizes), key=lambda dim: -sizes[dim])
     dims = [dim for dim in dims if sizes[dim] > 1] or dims[:1]
-    best = dict(zip(sizes, summary.best, strict=True))
-    if dims == ["point"] and _numeric_names(result, "point"):
-        figure = _points(result, best)
-    else:
-        figure = (_lines if len(dims) <= 2 else _heat_map)(result, dims, best)
-    chosen = result.isel(best)
-    where = [f"{n} = {float(v):.4g}" for n, v in chosen.coords.items() if _is_number(v)]
-    where += [f"{dim} no. {best[dim]} (from 0)" for dim in sizes if not _numeric_names(result, dim)]
-    title = f"Least cost {float(chosen.cost):.6g} at {', '.join(where)}"
-    figure.suptitle(title, wrap=True, parse_math=False)
+    views: list[tuple] = []
+    for dim in dims:
+        names = [] if dim in result.coords else _numeric_names(result, dim)
+        views += [(sweep.points, dim, name) for name in names] or [(sweep.profile, dim)]
+    if len(dims) > 1 and all(dim in result.coords for dim in dims[:2]):
+        if sizes[dims[1]] > _MOST_LINES:
+            views.insert(0, (sweep.heat_map, *dims[:2]))
+        elif len(dims) == 2:
+            views.append((sweep.lines, *dims))
+    figure, axes = panels(min(len(views), _MOST_PANELS), columns=2 if len(views) == 4 else 3)
+    for panel, (draw, *arguments) in zip(axes, views, strict=False):
+        draw(panel, *arguments)
+    figure.suptitle(sweep.title(), wrap=True, parse_math=False)
+    if sweep.key:
+        figure.legend(
+            sweep.key.values(),
+            sweep.key,
+            loc="outside lower center",
+            ncols=2 + (len(axes) > 1) * 2,
+            frameon=False,
+        )
     return figure
 
 
-def _points(result: xr.Dataset, best: dict[str, int]) -> Figure:
-    names = _numeric_names(result, "point")[:_MOST_PANELS]
-    figure, axes = panels(len(names), columns=3)
-    stride = -(-result.sizes["point"] // _MOST_POINTS)
-    shown = result.isel({**best, "point": slice(None, None, stride)})
-    cost, chosen = shown.cost.values, result.isel(best)
-    for panel, name in zip(axes, names, strict=True):
-        panel.plot(shown[name].values, cost, ".", markersize=3 if len(cost) > 200 else 8)
-        panel.plot(float(chosen[name]), float(chosen.cost), **BEST)
-        panel.set(xlabel=name, ylabel="cost")
-        set_scales(panel, shown[name], cost)
-    return figure
+class _Sweep:
+    """Draws panels, and gathers in `key` what the figure's legend has to explain."""
+
+    def __init__(self, result: xr.Dataset, summary: Summary) -> None:
+        self.result, self.objective, self.limits = result, summary.objective, summary.limits
+        self.best = dict(zip(map(str, result.status.dims), summary.best, strict=True))
+        self.chosen = result.isel(self.best)
+        self.least = float(self.chosen[self.objective])
+        self.edges = grid_edges(result, summary)
+        self.key: dict[str, Any] = {}
+
+    def title(self) -> str:
+        labels = self.chosen.coords.items()
+        where = [f"{name} = {float(value):.4g}" for name, value in labels if _is_number(value)]
+        where += [
+            f"{dim} no. {index} (from 0)"
+            for dim, index in self.best.items()
+            if not _numeric_names(self.result, dim)
+        ]
+        within = ", ".join(f"{name} ≤ {most:g}" for name, most in self.limits.items())
+        title = f"Least {self.objective} {self.least:.6g} at {', '.join(where)}"
+        return f"{title}, with {within}" if within else title
+
+    def profile(self, panel: Axes, dim: str) -> None:
+        """The best to be had at each value of one axis, and the cut through the best point."""
+        cells = self._least({dim: _MOST_CELLS})
+        positions, values = cells[dim].values, _values(self.result, dim)
+        order = np.argsort(values[positions])
+        x, least = values[positions][order], cells.values[order]
+        alone = self.result.status.size == len(values)
+        marker = "o" if len(x) <= _MOST_MARKERS else None
+        label = "" if alone else "the other axes at their best for each value"
+        self._line(panel, x, least, label, color="C0", marker=marker, markersize=4)
+        shown = least
+        if self.limits:
+            free = self._least({dim: _MOST_CELLS}, limited=False).values[order]
+            self._line(panel, x, free, "without the limits", color="0.7", zorder=1, marker=marker)
+            shown = np.append(least, free)
+        lost = x[np.isnan(free if self.limits else least)]
+        if len(lost):
+            at_the_top = {"transform": panel.get_xaxis_transform(), "color": "0.4", "ls": ""}
+            label = "unstable or invalid"
+            self._line(panel, lost, np.full(len(lost), 0.97), label, marker="x", **at_the_top)
+        self._finish(panel, dim, x, shown, values[self.best[dim]])
+        if not alone:
+            # The cut may rise far above the rest, so it does not get to set the scale.
+            panel.set_ylim(panel.get_ylim())
+            cut = self.result.isel(self.best | {dim: slice(None, None, _stride(positions))})
+            y = allowed_values(cut, self.objective, self.limits)[order]
+            label = "the other axes held at the best point"
+            self._line(panel, x, y, label, color="C1", ls="--", zorder=1.5)
+
+    def points(self, panel: Axes, dim: str, name: str) -> None:
+        """Each point's best, against one of the parameters that vary together."""
+        cells = self._least({dim: _MOST_POINTS})
+        stride = _stride(cells[dim].values)
+        if stride > 1:  # A cell's least would belong to another point than its label.
+            cut = self.result.isel(self.best | {dim: slice(None, None, stride)})
+            cells = cells.copy(data=allowed_values(cut, self.objective, self.limits))
+        x = self.result[name].values[::stride]
+        panel.plot(x, cells.values, ".", markersize=3 if len(x) > 200 else 8)
+        self._finish(panel, name, x, cells.values, float(self.chosen[name]))
+
+    def lines(self, panel: Axes, across: str, each: str) -> None:
+        cells = self._least({across: _MOST_CELLS, each: _MOST_LINES})
+        values = _values(self.result, across)
+        x = values[cells[across].values]
+        order, style = np.argsort(x), ".-" if len(x) <= _MOST_MARKERS else "-"
+        labels = _values(self.result, each)
+        shades = colormaps["viridis"](np.linspace(0, 0.85, len(labels)))
+        for label, curve, shade in zip(labels, cells.values.T, shades, strict=True):
+            name = f"{label:g}" + (" (none allowed)" if np.isnan(curve).all() else "")
+            panel.plot(x[order], curve[order], style, label=name, color=shade)
+        self._finish(panel, across, x, cells.values, values[self.best[across]])
+        panel.set_title("Every configuration", fontsize="medium", color="black")
+        panel.legend(
+            title=_axis_title(self.result, each), fontsize="small", ncols=1 + len(labels) // 6
+        )
+
+    def heat_map(self, panel: Axes, across: str, up: str) -> None:
+        """The colours go by the distance above the best, so that they are finest around it."""
+        cells = self._least({up: _MOST_CELLS, across: _MOST_CELLS}).values
+        unit = "%" if self.least > 0 else ""
+        excess = (cells - self.least) * (100 / self.least if unit else 1)
+        top = float(np.nanmax(excess))
+        bottom = max(top / 1e4, float(np.quantile(finite(excess), 0.01)))
+        norm = LogNorm(bottom, top) if top > 10 * bottom else Normalize(0, top or 1)
+        sizes = self.result.sizes
+        image = panel.imshow(
+            np.maximum(excess, norm.vmin or 0),
+            colormaps["viridis_r"].with_extremes(bad="0.85"),
+            norm,
+            aspect="auto",
+            origin="lower",
+            extent=(-0.5, sizes[across] - 0.5, -0.5, sizes[up] - 0.5),
+            interpolation="nearest",
+        )
+        panel.figure.colorbar(image, ax=panel, format="{x:g}" + unit)
+        grey = " (grey: none allowed)" if np.isnan(cells).any() else ""
+        panel.set_title(f"How far above the best{grey}", fontsize="medium")
+        panel.plot(self.best[across], self.best[up], **BEST, clip_on=False)
+        panel.grid(False)
+        for axis, dim in ((panel.xaxis, across), (panel.yaxis, up)):
+            axis.set_label_text(_axis_title(self.result, dim))
+            axis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+            axis.set_major_formatter(_by_position(_values(self.result, dim)))
+
+    def _least(self, cells: dict[str, int], limited: bool = True) -> xr.DataArray:
+        return least_cost(self.result, cells, self.objective, self.limits if limited else {})
+
+    def _line(self, panel: Axes, x: Any, y: Any, label: str, **style: Any) -> None:
+        (line,) = panel.plot(x, y, **style)
+        if label:
+            self.key[label] = line
+
+    def _finish(self, panel: Axes, name: str, x: np.ndarray, y: np.ndarray, best: float) -> None:
+        panel.plot(best, self.least, **BEST, zorder=3, clip_on=False)
+        panel.set(xlabel=_axis_title(self.result, name), ylabel=self.objective)
+        set_scales(panel, x, y)
+        if x.dtype.kind == "i":
+            panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+        if end := self.edges.get(name):
+            side = "lower" if end == "lowest" else "higher"
+            panel.set_title(
+                f"On the grid's edge: try {side} values", fontsize="medium", color=ACCENT
+            )
 
 
-def _lines(result: xr.Dataset, dims: list[str], best: dict[str, int]) -> Figure:
-    figure, (panel,) = panels()
-    cost = least_cost(result, dict(zip(dims, (_MOST_CELLS, _MOST_LINES), strict=False)))
-    values = _values(result, dims[0])
-    x = values[cost[dims[0]].values]
-    order, curves = np.argsort(x), cost.values.reshape(len(x), -1).T
-    labels = _values(result, dims[1])[cost[dims[1]].values] if dims[1:] else [0.0]
-    named = len(curves) <= _MOST_NAMED
-    shade = ScalarMappable(_norm(labels), "viridis")
-    for label, curve in zip(labels, curves, strict=True):
-        name = f"{label:g}" + (" (unstable or invalid)" if np.isnan(curve).all() else "")
-        colour = None if named else shade.to_rgba(np.array(label))
-        panel.plot(x[order], curve[order], ".-" if len(x) <= 30 else "-", label=name, color=colour)
-    panel.plot(values[best[dims[0]]], np.nanmin(curves), **BEST)
-    panel.set(xlabel=_title(result, dims[0]), ylabel="cost")
-    set_scales(panel, x, curves)
-    if x.dtype.kind == "i":
-        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-    if dims[1:] and named:
-        panel.legend(title=_title(result, dims[1]))
-    elif dims[1:]:
-        figure.colorbar(shade, ax=panel, label=_title(result, dims[1]))
-    return figure
-
-
-def _heat_map(result: xr.Dataset, dims: list[str], best: dict[str, int]) -> Figure:
-    figure, (panel,) = panels()
-    across, up = dims[:2]
-    cost = least_cost(result, {up: _MOST_CELLS, across: _MOST_CELLS})
-    extent = (-0.5, result.sizes[across] - 0.5, -0.5, result.sizes[up] - 0.5)
-    # Costs far above the best would use up the colours, and nobody chooses them.
-    least, most = float(cost.min()), float(cost.max())
-    top = min(most, 100 * least or most)
-    norm = (LogNorm if 0 < 3 * least < top else Normalize)(least, top)
-    colours = colormaps["viridis"].with_extremes(bad="0.85")
-    image = panel.imshow(
-        cost.values,
-        colours,
-        norm,
-        aspect="auto",
-        origin="lower",
-        extent=extent,
-        interpolation="nearest",
-    )
-    label = f"least cost over {', '.join(dims[2:])}"
-    label += " (grey: unstable or invalid)" if cost.isnull().any() else ""
-    bar = figure.colorbar(image, ax=panel, label=label, extend="max" if top < most else "neither")
-    if isinstance(norm, LogNorm):
-        bar.formatter = bar.minorformatter = LogFormatter(minor_thresholds=(3, 0.5))
-    panel.plot(best[across], best[up], **BEST, clip_on=False)
-    panel.grid(False)
-    for axis, dim in ((panel.xaxis, across), (panel.yaxis, up)):
-        axis.set_label_text(_title(result, dim))
-        axis.set_major_locator(MaxNLocator(10, integer=True, steps=[1, 2, 5, 10]))
-        axis.set_major_formatter(_by_position(_values(result, dim)))
-    return figure
+def _stride(positions: np.ndarray) -> int:
+    return int(positions[1]) if len(positions) > 1 else 1
 
 
 def _by_position(values: np.ndarray) -> FuncFormatter:
     return FuncFormatter(lambda i, _: f"{values[int(i)]:.4g}" if 0 <= i < len(values) else "")
-
-
-def _norm(values: Any) -> Normalize:
-    known = finite(values)
-    return (LogNorm if is_wide(known) else Normalize)(known.min(), known.max())
 
 
 def _is_number(label: xr.DataArray) -> bool:
@@ -130,5 +195,6 @@ def _values(result: xr.Dataset, dim: str) -> np.ndarray:
     return result[dim].values if numeric else np.arange(result.sizes[dim])
 
 
-def _title(result: xr.Dataset, dim: str) -> str:
-    return dim if dim in _numeric_names(result, dim) else f"{dim} (by position, from 0)"
+def _axis_title(result: xr.Dataset, name: str) -> str:
+    numeric = name in result.coords and _is_number(result[name][0])
+    return name if numeric else f"{name} (by position, from 0)"
