@@ -8,9 +8,8 @@ import numpy as np
 import scipy.optimize
 
 from jaxqueue.fitting.queueing import LOADS, replayed
-from jaxqueue.fitting.single_speed import NUDGE, Jobs, Solved, mean_rate
+from jaxqueue.fitting.single_speed import NUDGE, POISSON, Jobs, Solved, mean_rate
 
-MOST_STATES = 8
 # Beside the mean rate. Jobs that come this fast are as good as tied, at any load that is fitted.
 _FASTEST = 1e4
 # A row for each field of `Queueing`. At the highest loads, a few long backlogs decide a replay.
@@ -33,11 +32,15 @@ class Fit(NamedTuple):
         return self.misfit + _PRICE * self.moves.shape[-1]
 
 
-def fit_moves(gaps: np.ndarray, sizes: np.ndarray, states: int | None) -> np.ndarray:
-    """A process of mean rate one, for gaps and sizes of mean one. See `single_speed`."""
+def fit_moves(gaps: np.ndarray, sizes: np.ndarray, states: int | None, most: int) -> np.ndarray:
+    """A process of mean rate one, as `single_speed` holds it, for gaps and sizes of mean one.
+
+    Args:
+        states: exactly how many; None for as few as fit well, and no more than `most`.
+    """
     target = _Target(gaps, sizes)
-    best = latest = target.improved(np.array([[[0.0]], [[1.0]]]), 1)
-    for count in range(1, states or MOST_STATES):
+    best = latest = target.improved(POISSON, 1)
+    for count in range(1, states or most):
         # Stop when a state cannot be worth its price, or the last was worth under half of it.
         if not states and (best.misfit < 2 * _PRICE or latest.score > best.score + _PRICE / 2):
             break
@@ -64,8 +67,9 @@ def _grown(moves: np.ndarray, jobs: int) -> Iterator[np.ndarray]:
         rate, leaving = rates[old], leavings[old]
         yield _in_two_stages(moves, old, each_gap=True)
         jobs_in_a_stay = min(rate / leaving, jobs) if leaving else jobs
-        for gaps_in_a_lull in (1.0, 2 * math.sqrt(jobs_in_a_stay)):
-            lull = _with_detour(moves, old, rate / gaps_in_a_lull, rate / gaps_in_a_lull, 0.0)
+        # Short silences, and long spells with few jobs.
+        for switching, few in ((rate, 0.0), (rate / math.sqrt(4 * jobs_in_a_stay), rate / 5)):
+            lull = _with_detour(moves, old, switching, switching, few)
             lull[1, old] *= 2
             yield lull
         # A few jobs all at once, and many at four times the rate.

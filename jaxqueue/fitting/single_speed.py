@@ -13,6 +13,7 @@ import scipy.optimize
 from jaxqueue.fitting.queueing import FAR, LOADS, NEAR, Queueing
 from jaxqueue.fitting.sizes import log_bins
 
+POISSON = np.array([[[0.0]], [[1.0]]])
 # An imaginary step this small carries a derivative through a formula, with no rounding error.
 NUDGE = 1e-30j
 _MOST_STAGES = 32

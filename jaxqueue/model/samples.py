@@ -3,12 +3,14 @@
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxqueue.errors import ModelError
-from jaxqueue.fitting.arrivals import MOST_STATES, fit_moves
+from jaxqueue.fitting.arrivals import fit_moves
+from jaxqueue.fitting.queueing import LOADS, replayed
+from jaxqueue.fitting.single_speed import POISSON, Jobs, Solved
 from jaxqueue.fitting.sizes import fit_mixture, log_bins
 from jaxqueue.model.shapes import Shape, fewest_phases, mixture_shape, shape_with_scv, with_phases
 from jaxqueue.model.trace import checked_trace
@@ -17,6 +19,9 @@ from jaxqueue.numerics.precision import is_traced
 
 # An Erlang this long is within 1% of the second moment even of equal sizes.
 _ENOUGH_FOR_ANY = 104
+_MOST_STATES = 8
+# The exact solver's limit on arrival states times job phases.
+_MOST_PAIRS = 512
 
 
 def fit_jobs(samples: Any, phases: int | None) -> Shape:
@@ -45,10 +50,30 @@ def fit_jobs(samples: Any, phases: int | None) -> Shape:
 
 def fit_arrivals(times: Any, sizes: Any, states: int | None) -> tuple[np.ndarray, np.ndarray]:
     """D₀ and D₁ for `MarkovArrivals.fit`."""
-    states = None if states is None else whole_number("states", states, 1, MOST_STATES)
+    states = None if states is None else whole_number("states", states, 1, _MOST_STATES)
     gaps, sizes, mean_gap = _in_mean_units(times, sizes)
-    silent, arriving = fit_moves(gaps, sizes, states) / mean_gap
+    phases = fewest_phases(max(float(np.var(sizes)), 1 / _ENOUGH_FOR_ANY))
+    most = min(_MOST_STATES, _MOST_PAIRS // phases)
+    silent, arriving = fit_moves(gaps, sizes, states, most) / mean_gap
     return silent - np.diag(silent.sum(axis=1) + arriving.sum(axis=1)), arriving
+
+
+class Workloads(NamedTuple):
+    """The mean workload of a server with one speed, at each of a range of loads."""
+
+    load: np.ndarray
+    replayed: np.ndarray
+    fitted: np.ndarray
+    poisson: np.ndarray
+
+
+def workloads(times: Any, sizes: Any, d0: np.ndarray, d1: np.ndarray) -> Workloads:
+    """On a trace, under the arrivals that were fitted to it, and under Poisson arrivals."""
+    gaps, shares, mean_gap = _in_mean_units(times, sizes)
+    jobs, moves = Jobs.like(shares), np.stack([d0 - np.diag(d0.diagonal()), d1]) * mean_gap
+    exact = (np.exp(Solved(each, jobs).logs()[0]) for each in (moves, POISSON))
+    found = np.stack([replayed(gaps, shares).mean_workload, *exact]) * np.mean(sizes)
+    return Workloads(LOADS, *found)
 
 
 def _in_mean_units(times: Any, sizes: Any) -> tuple[np.ndarray, np.ndarray, float]:
