@@ -28,7 +28,7 @@ def counted(text, turns=0):
                 inner = Counts(1, 0)
             elif operation == "while":
                 body, test = (within(_named(line, part)[0]) for part in ("body", "condition"))
-                known = re.search(r'known_trip_count\W+n\W+(\d+)', line)
+                known = re.search(r"known_trip_count\W+n\W+(\d+)", line)
                 n = int(known[1]) if known else turns
                 tests = 0 if known else n + 1
                 inner = Counts(n * body.launches + tests * test.launches, n * body.waits + tests)

@@ -66,7 +66,7 @@ _ROW_AXES: dict[Callable, tuple] = {
 }
 
 # A program of its own. Within the others, XLA would work out the cycle again for each average.
-finish = jax.jit(averages)
+finish = jax.jit(jax.vmap(lambda c: jax.vmap(averages)(c) if c.status.ndim else averages(c)))
 
 
 @functools.cache

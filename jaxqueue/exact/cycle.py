@@ -2,15 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxqueue.exact.descent import Descent, at_level
-from jaxqueue.exact.queue import Queue
+from jaxqueue.exact.descent import AnyQueue, Descent, at_level
 from jaxqueue.model.metrics import Averages
 from jaxqueue.numerics.algebra import product
-from jaxqueue.numerics.chain import renewal_blocks
-from jaxqueue.numerics.scaled import Scaled
+from jaxqueue.numerics.scaled import Scaled, power_of_two
 
 
 class Sleep(NamedTuple):
@@ -31,26 +28,29 @@ class Cycle(NamedTuple):
     status: Array
 
 
-def sleep(queue: Queue, threshold: Array) -> Sleep:
-    initial = queue.jobs.initial
-    renewals = renewal_blocks(queue.jobs.renewal_series(), threshold, queue.wanted)
-    count, level = product(initial[None], renewals.p.plain())[0]
-    overshoot = product(initial[None], renewals.exponential.plain())[0]
+def sleep(queue: AnyQueue, threshold: Array) -> Sleep:
+    initial, renewals = queue.initial[None], queue.renewals(threshold)
+    count, level = product(initial, renewals.p.plain())[0]
+    overshoot = product(initial, renewals.exponential.plain())[0]
     count = count * threshold  # m(L), (2.11)
     return Sleep((1 + count) / queue.rate, level * threshold * threshold / queue.rate, overshoot)
 
 
-def cycle(queue: Queue, descent: Descent, threshold: Array, status: Array) -> Cycle:
-    asleep = sleep(queue, threshold)
-    h, below = at_level(queue, descent, threshold)
+def cycle(queue: AnyQueue, beside: Descent, threshold: Array, status: Array) -> Cycle:
+    """The cycle, from the pass beside the threshold's step."""
+    return cycle_from(queue, at_level(queue, beside, threshold), threshold, status)
+
+
+def cycle_from(queue: AnyQueue, at_threshold: Descent, threshold: Array, status: Array) -> Cycle:
+    asleep, (h, below) = sleep(queue, threshold), at_threshold
     active = below.plus(Scaled(product(h.value, asleep.overshoot[:, None])[:, 0], h.exponent))
     return Cycle(active, asleep.length, asleep.area, queue.rate, status)
 
 
 def averages(cycle: Cycle) -> Averages:
-    """Amounts for one cycle over the cycle's length. It takes a whole batch as it is."""
-    (time, area, energy), exponent = jnp.unstack(cycle.active.value, axis=-1), cycle.active.exponent
-    per_cycle = 1 / (time + Scaled.of(cycle.inactive_time).at(exponent))
+    """Amounts for one cycle over the cycle's length."""
+    (time, area, energy), exponent = cycle.active
+    per_cycle = 1 / (time + cycle.inactive_time * power_of_two(-exponent))
     wake_rate = Scaled(per_cycle, -exponent).plain()
     return Averages(
         mean_workload=area * per_cycle + cycle.inactive_area * wake_rate,

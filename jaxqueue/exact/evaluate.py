@@ -8,13 +8,14 @@ import jax
 from jax import Array, lax
 
 from jaxqueue.errors import ModelError
+from jaxqueue.exact import plain
 from jaxqueue.exact.cycle import Cycle, averages, cycle
 from jaxqueue.exact.descent import descend_to
 from jaxqueue.exact.queue import Queue, standardised, widened
 from jaxqueue.exact.screening import screen
 from jaxqueue.model.metrics import Metrics, Status, priced
 from jaxqueue.model.model import Model, checked
-from jaxqueue.numerics.control import differentiate_if
+from jaxqueue.numerics.control import batch_max, differentiate_if, jvp_of_moving
 from jaxqueue.numerics.precision import in_float64, is_traced
 from jaxqueue.programs.program import program
 
@@ -32,7 +33,12 @@ def evaluate(model: Model) -> Metrics:
         >>> print(f"{evaluate(Model(0.5, jobs, Steps([], [1.0]), 0.0, costs)).mean_workload:.6f}")
         1.000000
     """
-    metrics = _metrics(standardised(checked(model)))
+    model = standardised(checked(model))
+    # For one model the guards cost nothing that matters, and one program serves every such call.
+    if is_traced(model) and plain.is_worth_trying(model):
+        metrics = _traced_metrics(model, plain.known_jobs(model))
+    else:
+        metrics = guarded_metrics(model)
     return metrics if is_traced(metrics) else metrics._replace(status=Status(metrics.status))
 
 
@@ -68,8 +74,42 @@ def model_cycle(model: Model, status: Array) -> Cycle:
 
 
 @solver
-def _metrics(model: Model, status: Array) -> Metrics:
+def guarded_metrics(model: Model, status: Array) -> Metrics:
     return priced(averages(model_cycle(model, status)), model.costs.weights)
+
+
+def plain_metrics(model: Model, jobs: plain.Jobs | None, status: Array | None = None) -> Metrics:
+    """The metrics by the plain path, which are NaN where the status is `plain.NEEDS_GUARDS`."""
+
+    def solve(model: Model, jobs: plain.Jobs | None, status: Array) -> Metrics:
+        return priced(plain.whole(model, jobs, status), model.costs.weights)
+
+    model = widened(model)
+    status = plain.screen(model, jobs) if status is None else status
+    return differentiate_if(solve, status == Status.OK.value, (model, jobs, status))
+
+
+@in_float64
+@program
+def _traced_metrics(model: Model, jobs: plain.Jobs | None) -> Metrics:
+    return _by_either_path(model, jobs)
+
+
+@jax.custom_jvp
+def _by_either_path(model: Model, jobs: plain.Jobs | None) -> Metrics:
+    """A batch takes the guarded path only if one of its rows needs it."""
+    status = plain.screen(widened(model), jobs)
+    return lax.cond(
+        batch_max((status == plain.NEEDS_GUARDS).astype(int)) > 0,
+        lambda: guarded_metrics(model),
+        lambda: plain_metrics(model, jobs, status),
+    )
+
+
+@functools.partial(_by_either_path.defjvp, symbolic_zeros=True)
+def _by_either_path_jvp(primals: tuple, tangents: tuple) -> tuple:
+    # A derivative gains little from the plain path, and both paths take twice as long to compile.
+    return jvp_of_moving(guarded_metrics, primals[0], tangents[0])
 
 
 def explain(model: Model, status: Status) -> str:

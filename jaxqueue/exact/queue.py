@@ -1,18 +1,21 @@
 """A model in the form that the passes read."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxqueue.model.curves import Steps
 from jaxqueue.model.model import Model, require_paper
 from jaxqueue.numerics.blocks import Blocks, Series, blocks, doublings
-from jaxqueue.numerics.chain import Chain
+from jaxqueue.numerics.chain import Chain, renewal_blocks
 from jaxqueue.numerics.control import entry
 from jaxqueue.numerics.precision import is_traced
+from jaxqueue.numerics.scaled import Scaled
 
 _LEAST_STEPS, _MOST_PADDED = 16, 4096
 
@@ -37,9 +40,10 @@ class Queue(NamedTuple):
     wanted: Array  # false in a row of a batch whose result will be thrown away
 
     @classmethod
-    def of(cls, model: Model, wanted: Any = True, order: int = 1) -> "Queue":
+    def of(cls, model: Model, wanted: Any = True, order: int = 1, jobs: Any = None) -> "Queue":
+        """`jobs` is the model's `Chain`, if that has been worked out already."""
         require_paper(model, "This solver", "Use simulate.")
-        jobs, steps = model.jobs.chain(), model.speed.steps()
+        jobs, steps = jobs or model.jobs.chain(), model.speed.steps()
         speeds = jnp.asarray(steps.speeds, float)
         starts = jnp.concatenate([jnp.zeros(1), jnp.asarray(steps.edges, float)])
         rate, draws = jnp.asarray(model.arrival_rate, float), model.costs.draw(speeds)
@@ -60,6 +64,16 @@ class Queue(NamedTuple):
         jobs = self.jobs
         visits = jobs.initial @ jobs.occupation
         return jobs.occupation + jnp.outer(jobs.remaining, visits) * (self.rate / self.slack)
+
+    @property
+    def top_slopes(self) -> Array:
+        """On the top step: the time to work off a job by its phase, and the area that it adds."""
+        time = self.jobs.remaining / self.slack
+        return jnp.stack([time, self.top_occupation @ time])
+
+    @property
+    def initial(self) -> Array:
+        return self.jobs.initial
 
     @property
     def finite_steps(self) -> Step:
@@ -97,10 +111,42 @@ class Queue(NamedTuple):
         )
         return entry(both, 0), entry(both, 1)
 
+    def scaled(self, value: Array) -> Scaled:
+        """An array as this queue's kind of number."""
+        return Scaled.of(value)
+
+    def take(self, table: Any, index: Array) -> Any:
+        return entry(table, index)
+
+    def walk_down(self, function: Callable[[Any, Array, Step, Blocks], tuple], state: Any) -> tuple:
+        """Scan `function(state, index, step, blocks)` over the finite steps, from the top."""
+        return step_by_step(self.finite_steps, self.blocks, function, state)
+
+    def running_sums(self, amounts: Scaled) -> Scaled:
+        """The sum of the amounts up to and including each."""
+
+        def add(total: Scaled, amount: Scaled) -> tuple[Scaled, Scaled]:
+            return (total.plus(amount),) * 2
+
+        return lax.scan(add, Scaled.of(jnp.zeros(amounts.value.shape[1:])), amounts)[1]
+
+    def renewals(self, width: Array) -> Blocks:
+        """The blocks of exp(D width), in which a new job starts as each one ends."""
+        return renewal_blocks(self.jobs.renewal_series(), width, self.wanted)
+
     def blocks(self, step: Step) -> Blocks:
         """The blocks of A = T + (λ/r) 1τ on a step. A μ₁ = (ρ - 1) 1 is what they conserve."""
         arrivals, drift = self.rate * step.width / step.speed, self.load / step.speed - 1
         return blocks(self.series, step.width, arrivals, self.jobs.remaining, drift, step.doublings)
+
+
+def step_by_step(steps: Step, blocks: Callable, function: Callable, state: Any) -> tuple:
+    # Reverse mode works out each step's blocks again, which is quicker than storing them.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def down(state: Any, item: tuple[Array, Step]) -> tuple:
+        return function(state, *item, blocks(item[1]))
+
+    return lax.scan(down, state, (jnp.arange(len(steps.start)), steps), reverse=True)
 
 
 def standardised(model: Model, least: int = _LEAST_STEPS) -> Model:

@@ -18,11 +18,18 @@ _E_FOLDS = 700.0
 
 def screen(model: Model) -> Array:
     queue = Queue.of(model)
-    stable = queue.slack > 0  # (3.3)
-    status = jnp.where(_well_conditioned(queue), Status.OK.value, Status.OUT_OF_RANGE.value)
-    status = jnp.where(stable, status, Status.UNSTABLE.value)
-    status = jnp.where(all_hold(model.rules()), status, Status.INVALID.value)
+    status = screen_rules(model, queue.load, queue.speeds[-1])
+    doubtful = (status == Status.OK.value) & ~_well_conditioned(queue)
+    status = jnp.where(doubtful, Status.OUT_OF_RANGE.value, status)
     return screen_threshold(queue, model.wake_threshold, status)
+
+
+def screen_rules(model: Model, load: Array, top_speed: Array) -> Array:
+    """The status that follows from the model's rules and its top step."""
+    slack = top_speed - load
+    status = jnp.where(slack * _MAGNIFICATION > load, Status.OK.value, Status.OUT_OF_RANGE.value)
+    status = jnp.where(slack > 0, status, Status.UNSTABLE.value)  # (3.3)
+    return jnp.where(all_hold(model.rules()), status, Status.INVALID.value)
 
 
 def screen_threshold(queue: Queue, threshold: Array, status: Array) -> Array:
@@ -52,8 +59,7 @@ def _well_conditioned(queue: Queue) -> Array:
     # All phases share one exponent, so one that is never entered could crowd the others out.
     all_entered = jnp.all(jobs.initial @ jobs.occupation > 0)
     return (
-        (queue.slack * _MAGNIFICATION > queue.load)
-        & (balanced < _MAGNIFICATION * residual_job)
+        (balanced < _MAGNIFICATION * residual_job)
         & (jnp.minimum(growth, decay) < jnp.where(all_entered, _MAGNIFICATION, _E_FOLDS))
         & (growth < REACH)
         & (queue.starts[-1] < reach(queue))

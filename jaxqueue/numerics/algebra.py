@@ -1,4 +1,7 @@
-"""Small-matrix algebra, written so that XLA fuses it under `vmap`."""
+"""Small-matrix algebra, written so that XLA fuses it over a batch.
+
+Products, polynomials and powers also take arrays with lanes, one more axis at the end.
+"""
 
 import functools
 import operator
@@ -10,10 +13,11 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxqueue.numerics.control import batch_max
+from jaxqueue.numerics.control import batch_max, scan
+from jaxqueue.numerics.precision import namespace
 
 # Up to this inner size, a sum of broadcasts beats a batch of library products.
-_UNROLLED = 12
+UNROLLED = 12
 
 
 def spread(array: Array, *shape: int) -> Array:
@@ -22,8 +26,22 @@ def spread(array: Array, *shape: int) -> Array:
     The reverse of a plain broadcast is a reduction, and on the CPU a reduction over short axes
     costs more than all the rest of a step.
     """
+    return _spread(shape, array)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _spread(shape: tuple[int, ...], array: Array) -> Array:
+    return lax.broadcast(array, shape)
+
+
+@_spread.defjvp
+def _spread_jvp(shape: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _spread(shape, *primals), _stacked(*tangents, *shape)
+
+
+def _stacked(array: Array, *shape: int) -> Array:
     for length in reversed(shape):
-        short = length <= _UNROLLED
+        short = length <= UNROLLED
         array = jnp.stack([array] * length) if short else lax.broadcast(array, (length,))
     return array
 
@@ -32,7 +50,7 @@ def spread(array: Array, *shape: int) -> Array:
 def product(left: Array, right: Array) -> Array:
     """`left @ right` for matrices."""
     inner = len(right)
-    if inner > _UNROLLED:
+    if inner > UNROLLED:
         return left @ right
     return _total(left[:, j, None] * right[j] for j in range(inner))
 
@@ -40,18 +58,27 @@ def product(left: Array, right: Array) -> Array:
 @functools.partial(product.defjvp, symbolic_zeros=True)
 def _product_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Array]:
     def linear(known: Array, tangent: Array) -> Array:
-        if len(tangent) > _UNROLLED:
+        if len(tangent) > UNROLLED:
             return known @ tangent
         rows = enumerate(jnp.unstack(tangent))
-        return _total(known[:, j, None] * spread(row, len(known)) for j, row in rows)
+        return _total(known[:, j, None] * _stacked(row, len(known)) for j, row in rows)
 
     (left, right), (d_left, d_right) = primals, tangents
     terms = []
     if not isinstance(d_left, SymbolicZero):
-        terms.append(linear(right.T, d_left.T).T)
+        terms.append(transposed(linear(transposed(right), transposed(d_left))))
     if not isinstance(d_right, SymbolicZero):
         terms.append(linear(left, d_right))
     return product(left, right), _total(terms)
+
+
+def transposed(matrix: Array) -> Array:
+    return jnp.swapaxes(matrix, 0, 1)
+
+
+def constant(values: np.ndarray, like: Array) -> np.ndarray:
+    """A constant with as many axes of lanes as `like`, which is one number for each lane."""
+    return values.reshape(values.shape + (1,) * jnp.ndim(like))
 
 
 def _total(terms: Iterable[Array]) -> Array:
@@ -59,7 +86,9 @@ def _total(terms: Iterable[Array]) -> Array:
 
 
 def _horner(coefficients: Array, x: Array) -> Array:
-    x = lax.broadcast(x, coefficients.shape[1:])
+    if len(coefficients) == 1:
+        return coefficients[0]
+    x = jnp.expand_dims(x, range(coefficients.ndim - 1 - jnp.ndim(x)))
     return functools.reduce(lambda v, c: lax.add(lax.mul(v, x), c), jnp.unstack(coefficients)[::-1])
 
 
@@ -79,15 +108,17 @@ def _polynomial_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Arra
         terms.append(_horner(d_coefficients, x))
     if not isinstance(d_x, SymbolicZero) and len(coefficients) > 1:
         degrees = np.arange(1.0, len(coefficients)).reshape(-1, *[1] * value.ndim)
-        terms.append(polynomial(degrees * coefficients[1:], x) * spread(d_x, *value.shape))
+        d_x = _stacked(d_x, *value.shape[: value.ndim - d_x.ndim])
+        terms.append(polynomial(degrees * coefficients[1:], x) * d_x)
     return value, _total(terms)
 
 
 def powers(x: Array, count: int) -> Array:
     """1, x, x**2, ..., by repeated squaring, with derivatives that are finite at zero."""
-    result, square = jnp.ones(count), jnp.full(count, x)
+    result, square = jnp.ones((count, *jnp.shape(x))), lax.broadcast(x, (count,))
+    degrees = constant(np.arange(count), x)
     for bit in range(count.bit_length()):
-        result *= jnp.where((np.arange(count) >> bit) % 2 == 1, square, 1.0)
+        result *= jnp.where((degrees >> bit) % 2 == 1, square, 1.0)
         square *= square
     return result
 
@@ -101,8 +132,8 @@ def row_sums(matrix: Array) -> Array:
         part = rounded - total
         return (rounded, lost + ((total - (rounded - part)) + (column - part))), None
 
-    zero = jnp.zeros_like(matrix[:, 0])
-    (total, lost), _ = lax.scan(add, (zero, zero), matrix.T)
+    zero = namespace(matrix).zeros_like(matrix[:, 0])
+    (total, lost), _ = scan(add, (zero, zero), matrix.T)
     return total + lost
 
 
@@ -112,17 +143,17 @@ def occupation(jumps: Array, exits: Array) -> Array:
     Each pivot is a sum of rates, never a difference (Grassmann, Taksar and Heyman), so every
     entry is accurate however far apart the rates are.
     """
-    size = len(exits)
+    size, xp = len(exits), namespace(jumps, exits)
 
     def eliminate(rows: Array, phase: Array) -> tuple[Array, None]:
-        others = jnp.arange(2 * size + 1) != phase
-        row = jnp.where(others, rows[phase], 0.0)
-        row /= jnp.sum(row[: size + 1])
-        rows = jnp.where(others, rows, 0.0) + jnp.outer(rows[:, phase], row)
-        return rows.at[phase].set(row), None
+        others = xp.arange(2 * size + 1) != phase
+        row = xp.where(others, rows[phase], 0.0)
+        row /= xp.sum(row[: size + 1])
+        rows = xp.where(others, rows, 0.0) + xp.outer(rows[:, phase], row)
+        return xp.where(others[:size, None], rows, row), None
 
-    start = jnp.concatenate([jumps, exits[:, None], jnp.eye(size)], axis=1)
-    return lax.scan(eliminate, start, jnp.arange(size))[0][:, size + 1 :]
+    start = xp.concatenate([jumps, exits[:, None], xp.eye(size)], axis=1)
+    return scan(eliminate, start, np.arange(size))[0][:, size + 1 :]
 
 
 @jax.custom_jvp

@@ -10,15 +10,16 @@ A short Taylor series gives them on Δ/2^k, and k doublings do the rest.
 """
 
 from math import comb, factorial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqueue.numerics.algebra import polynomial, powers, product
-from jaxqueue.numerics.control import batch_max, repeat
-from jaxqueue.numerics.scaled import Scaled, exponent_of, power_of_two
+from jaxqueue.numerics.algebra import constant, polynomial, powers, product
+from jaxqueue.numerics.control import batch_max, repeat, scan
+from jaxqueue.numerics.precision import namespace
+from jaxqueue.numerics.scaled import Exponent, NoExponent, Scaled, exponent_of, larger, power_of_two
 
 # The series runs in ‖T‖Δ and in y. Within each radius, the first term left out is about 1e-16.
 _WIDTH_TERMS, _WIDTH_RADIUS = 20, 1.25
@@ -39,11 +40,11 @@ class Blocks(NamedTuple):
     """E is scaled by 2**exponent. The others, which never shrink with it, by 2**growth."""
 
     matrix: Array
-    exponent: Array
+    exponent: Exponent
 
     @property
-    def growth(self) -> Array:
-        return jnp.maximum(self.exponent, 0)
+    def growth(self) -> Exponent:
+        return larger(self.exponent, 0)
 
     @property
     def phases(self) -> int:
@@ -70,26 +71,28 @@ def taylor_series(
     generator: Array, row: Array, column: Array, order: int = 1, arrivals: bool = True
 ) -> Series:
     """The series for T, τ and c, with integrals up to s^order. Without arrivals, y is zero."""
-    norm = lax.stop_gradient(jnp.max(jnp.sum(jnp.abs(generator), axis=1)))
-    unit = generator / jnp.where(norm > 0, norm, 1.0)
+    xp = namespace(generator, row, column)
+    norm = xp.max(xp.sum(xp.abs(generator), axis=1))
+    norm = norm if xp is np else lax.stop_gradient(norm)
+    unit = generator / xp.where(norm > 0, norm, 1.0)
     count = _ARRIVAL_TERMS if arrivals else 1
     degree = np.arange(_WIDTH_TERMS + count - 1)
 
-    def next_power(words: Array, _: None) -> tuple[Array, Array]:
+    def next_power(words: Array, _: Any) -> tuple[Array, Array]:
         # words[j] is the coefficient of y^j in a power of T + y 1τ.
-        arrived = jnp.pad(row @ words[:-1], ((1, 0), (0, 0)))
+        arrived = xp.concatenate([xp.zeros((1, len(row))), row @ words[:-1]])
         return unit @ words + arrived[:, None, :], words
 
-    identity = jnp.zeros((count, *generator.shape)).at[0].set(jnp.eye(len(row)))
-    words = lax.scan(next_power, identity, length=len(degree))[1]
+    identity = np.eye(count)[0, :, None, None] * xp.eye(len(row))
+    words = (scan if xp is np else lax.scan)(next_power, identity, degree)[1]  # type: ignore
     n = np.add.outer(np.arange(_WIDTH_TERMS), np.arange(count))
     inverse_factorial = np.array([1 / factorial(k) for k in degree])
     e = words[n, np.arange(count)] * inverse_factorial[n][..., None, None]
     n, j = n[..., None, None], np.arange(order + 1).reshape(1, 1, 1, -1)
-    upper = jnp.concatenate([e, (e @ column)[..., None] / (n + j + 1)], axis=-1)
+    upper = xp.concatenate([e, (e @ column)[..., None] / (n + j + 1)], axis=-1)
     q = (row @ e)[..., None, :] / (n + 1)
-    lower = jnp.concatenate([q, (q @ column)[..., None] / (n + j + 2)], axis=-1)
-    return Series(jnp.concatenate([upper, lower], axis=-2), norm)
+    lower = xp.concatenate([q, (q @ column)[..., None] / (n + j + 2)], axis=-1)
+    return Series(xp.concatenate([upper, lower], axis=-2), norm)
 
 
 def doublings(series: Series, width: Array, y: Array, wanted: Array) -> Array:
@@ -98,8 +101,14 @@ def doublings(series: Series, width: Array, y: Array, wanted: Array) -> Array:
     A batch takes one number, the most that a `wanted` row needs. Rows that share the width then
     share the series' sum in it, and pay only for a polynomial in y.
     """
-    size = jnp.maximum(series.norm * width / _WIDTH_RADIUS, y / _ARRIVAL_RADIUS)
-    return halvings(jnp.where(wanted, size, 0.0))
+    return halvings(jnp.where(wanted, radii(series, width, y), 0.0))
+
+
+def radii(series: Series, width: Any, y: Any) -> Array:
+    """The size of a step, where the series reaches to one."""
+    return namespace(series, width, y).maximum(
+        series.norm * width / _WIDTH_RADIUS, y / _ARRIVAL_RADIUS
+    )
 
 
 def halvings(size: Array) -> Array:
@@ -112,10 +121,26 @@ def blocks(
 ) -> Blocks:
     """The blocks of one step by `count` doublings, given a positive v with A v = drift * c."""
     shrink = power_of_two(-count)
-    # A product, because XLA would fuse Horner's rule into the next line and repeat it by row.
-    in_y = jnp.tensordot(powers(series.norm * width * shrink, _WIDTH_TERMS), series.coefficients, 1)
-    start = Blocks(polynomial(in_y, y * shrink), jnp.zeros((), jnp.int64))
+    start = Blocks(_summed(series, width * shrink, y * shrink), jnp.zeros((), jnp.int64))
     return repeat(_double, count, (start, drift * width * shrink), conserved)[0]
+
+
+def plain_blocks(
+    series: Series, width: Array, y: Array, conserved: Array, drift: Array, count: int
+) -> Blocks:
+    """`blocks` in lanes, with no exponent and a number of doublings that is fixed beforehand."""
+    shrink = 0.5**count
+    start = Blocks(_summed(series, width * shrink, y * shrink), NoExponent())
+    if not count:
+        return start
+    state = start, drift * width * shrink
+    return lax.fori_loop(0, count, lambda _, state: _double(state, conserved), state)[0]
+
+
+def _summed(series: Series, width: Array, y: Array) -> Array:
+    # A product, because XLA would fuse Horner's rule into the next line and repeat it by row.
+    in_width = powers(series.norm * width, _WIDTH_TERMS)
+    return polynomial(jnp.einsum("w...,wyij...->yij...", in_width, series.coefficients), y)
 
 
 def binomials(order: int) -> np.ndarray:
@@ -128,21 +153,21 @@ def _double(state: tuple[Blocks, Array], conserved: Array) -> tuple[Blocks, Arra
     half, gain = state
     n, matrix = half.phases, half.matrix
     order = matrix.shape[1] - n - 1
-    moved = product(matrix[:, n:], jnp.asarray(binomials(order)))
+    moved = product(matrix[:, n:], jnp.asarray(constant(binomials(order), gain)))
     both = product(matrix[:, :n], jnp.concatenate([matrix[:n, :n], moved[:n]], axis=1))
     e = Scaled(both[:n, :n], 2 * half.exponent).normalised()
-    e = e._replace(exponent=jnp.maximum(e.exponent, -(2**_MAX_DOUBLINGS)))
-    growth = jnp.maximum(e.exponent, 0)
+    e = e._replace(exponent=larger(e.exponent, -(2**_MAX_DOUBLINGS)))
+    growth = larger(e.exponent, 0)
     old = power_of_two(half.growth - growth)
     through_e = power_of_two(half.growth + half.exponent - growth)
     through_q = power_of_two(2 * half.growth - growth)
-    share = 0.5 ** np.arange(1, order + 2)
+    share = constant(0.5 ** np.arange(1, order + 2), gain)
     p = (matrix[:n, n:] * old + both[:n, n:] * through_e) * share
     q = (matrix[n, :n] * old + both[n, :n] * through_e) / 2
     g = ((matrix[n, n:] + moved[n]) * old + both[n, n:] * through_q) * share / 2
     rows = conserving_rows(e, Scaled(p[:, 0], growth), conserved, 2 * gain)
     upper = jnp.concatenate([e.value * rows[:, None], p], axis=1)
-    return Blocks(jnp.vstack([upper, jnp.concatenate([q, g])]), e.exponent), 2 * gain
+    return Blocks(jnp.concatenate([upper, jnp.concatenate([q, g])[None]]), e.exponent), 2 * gain
 
 
 def conserving_rows(e: Scaled, p0: Scaled, conserved: Array, gain: Array) -> Array:
@@ -152,7 +177,7 @@ def conserving_rows(e: Scaled, p0: Scaled, conserved: Array, gain: Array) -> Arr
     ones would lose their digits. The gain goes to whichever side keeps it positive.
     """
     reached = Scaled(product(e.value, conserved[:, None])[:, 0], e.exponent).at(p0.exponent)
-    started = Scaled.of(conserved).at(p0.exponent)
+    started = conserved * power_of_two(-p0.exponent)
     flow = gain * p0.value
     left = reached - jnp.where(gain < 0, flow, 0.0)
     right = started + jnp.where(gain < 0, 0.0, flow)

@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxqueue.numerics.algebra import occupation, row_sums
 from jaxqueue.numerics.blocks import Blocks, Series, blocks, doublings, taylor_series
+from jaxqueue.numerics.precision import namespace
 
 
 class Chain(NamedTuple):
@@ -19,16 +21,16 @@ class Chain(NamedTuple):
     @classmethod
     def of(cls, initial: Array, generator: Array) -> "Chain":
         """The chain, with rounding noise in the sum of τ and in T's row sums taken out."""
-        exits = -row_sums(generator)
-        noise = lax.stop_gradient(jnp.minimum(exits, 0.0))
-        exits, generator = exits - noise, generator + jnp.diag(noise)
-        jumps = jnp.where(jnp.eye(len(exits), dtype=bool), 0.0, generator)
-        return cls(initial / jnp.sum(initial), generator, jumps, exits, occupation(jumps, exits))
+        xp, exits = namespace(initial, generator), -row_sums(generator)
+        noise = np.minimum(exits, 0.0) if xp is np else lax.stop_gradient(jnp.minimum(exits, 0.0))
+        exits, generator = exits - noise, generator + xp.diag(noise)
+        jumps = xp.where(np.eye(len(exits), dtype=bool), 0.0, generator)
+        return cls(initial / xp.sum(initial), generator, jumps, exits, occupation(jumps, exits))
 
     @property
     def remaining(self) -> Array:
         """μ₁: the mean size that is left in each phase."""
-        return jnp.sum(self.occupation, axis=1)
+        return self.occupation.sum(axis=1)
 
     @property
     def remaining_square(self) -> Array:
@@ -41,11 +43,11 @@ class Chain(NamedTuple):
 
     def job_series(self, order: int = 1) -> Series:
         """The series of T + (λ/r) 1τ."""
-        return taylor_series(self.generator, self.initial, jnp.ones_like(self.exits), order)
+        return taylor_series(self.generator, self.initial, np.ones(len(self.exits)), order)
 
     def renewal_series(self, order: int = 1) -> Series:
         """The series of D = T + tτ, in which a new job starts as each one ends."""
-        renewing = self.generator + jnp.outer(self.exits, self.initial)
+        renewing = self.generator + self.exits[:, None] * self.initial
         return taylor_series(renewing, self.initial, self.exits, order, arrivals=False)
 
 

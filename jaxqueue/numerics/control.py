@@ -6,8 +6,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+
+from jaxqueue.numerics.precision import is_traced
 
 T = TypeVar("T")
 
@@ -32,7 +35,11 @@ def appended(tree: T, last: T) -> T:
 
 @jax.custom_batching.custom_vmap
 def batch_max(count: Array) -> Array:
-    """The largest count in any enclosing batch. Branching on it stays a real branch."""
+    """The largest count among the rows of every enclosing `vmap`.
+
+    Under `vmap`, a branch on a row's own value runs both sides. All rows agree on this value, so
+    a branch or a loop on it runs only what is needed.
+    """
     return count
 
 
@@ -49,8 +56,8 @@ def repeat(step: Callable[[Any, Any], Any], count: Array, state: Any, constants:
 
 @repeat.defjvp
 def _repeat_jvp(step: Callable, primals: tuple, tangents: tuple) -> tuple:
-    # A loop of unknown length has no reverse mode. Nested scans of fixed length do, and each
-    # level skips what is past the count.
+    # JAX cannot reverse a loop of unknown length. So the derivative runs 8 groups of 8 turns, and
+    # skips every group and every turn that lies past the count.
     count = primals[0]
 
     def span(length: int, first: Array, state: Any, constants: Any) -> Any:
@@ -71,8 +78,8 @@ def _repeat_jvp(step: Callable, primals: tuple, tangents: tuple) -> tuple:
 def differentiate_if(function: Callable[..., T], condition: Array, arguments: tuple) -> T:
     """`function(*arguments)`, with a derivative of zero where the condition fails.
 
-    Cutting at the inputs keeps a NaN in one row of a batch out of the gradient of a parameter
-    that all rows share. Only the tangents are cut, so the rows still share work on the values.
+    A NaN in one row of a batch would otherwise spoil the gradient of a parameter that all rows
+    share. Only the arguments' tangents are zeroed, so the rows still share work on the values.
     """
     result = function(*arguments)
     # This changes no value. Under vmap, JAX needs a result to have rows wherever its tangent has.
@@ -81,20 +88,39 @@ def differentiate_if(function: Callable[..., T], condition: Array, arguments: tu
 
 @functools.partial(differentiate_if.defjvp, symbolic_zeros=True)
 def _differentiate_if_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple:
-    condition, (leaves, structure) = primals[0], jax.tree.flatten(primals[1])
-    moving = {
-        i: jnp.where(condition, tangent, 0.0)
-        for i, tangent in enumerate(jax.tree.leaves(tangents[1]))
-        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-    }
+    condition, arguments = primals
+
+    def cut(tangent: Any) -> Any:
+        return jnp.where(condition, tangent, 0.0) if _moves(tangent) else tangent
+
+    whole = functools.partial(differentiate_if.fun, function, condition)
+    return jvp_of_moving(whole, arguments, jax.tree.map(cut, tangents[1]))
+
+
+def jvp_of_moving(function: Callable[[Any], Any], argument: Any, tangent: Any) -> tuple:
+    """`jax.jvp` that does no work for the leaves whose tangent is known to be zero."""
+    leaves, structure = jax.tree.flatten(argument)
+    moving = {i: leaf for i, leaf in enumerate(jax.tree.leaves(tangent)) if _moves(leaf)}
 
     def moved(changed: dict[int, Array]) -> Any:
-        arguments = jax.tree.unflatten(
-            structure, (changed.get(*item) for item in enumerate(leaves))
-        )
-        return differentiate_if.fun(function, condition, arguments)
+        return function(structure.unflatten(changed.get(*item) for item in enumerate(leaves)))
 
     return jax.jvp(moved, ({i: leaves[i] for i in moving},), (moving,))
+
+
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def scan(step: Callable[[Any, Any], tuple], state: Any, items: Any) -> tuple:
+    """`lax.scan` over an array. On NumPy's arrays it is a plain loop, which compiles nothing."""
+    if is_traced(state, items):
+        return lax.scan(step, state, items)
+    outputs = []
+    for item in items:
+        state, output = step(state, item)
+        outputs.append(output)
+    return state, None if outputs[0] is None else np.stack(outputs)
 
 
 def map_entries(function: Callable[[Array], Any], x: Array, phases: int) -> Any:

@@ -1,6 +1,6 @@
 """Arrays with a power-of-two exponent beside them, for amounts past the float64 range."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,8 +10,31 @@ _BIAS = 1023
 _MANTISSA_BITS = 52
 
 
-def power_of_two(exponent: ArrayLike) -> Array:
+class NoExponent(NamedTuple):
+    """An exponent that is known to be zero while tracing.
+
+    It takes the place of an array of exponents, and all arithmetic on it drops out of the program.
+    That is how one set of equations gives both the guarded pass and the plain one.
+    """
+
+    def _same(self, _: Any = None) -> "NoExponent":
+        return self
+
+    __add__ = __sub__ = __neg__ = __rmul__ = __floordiv__ = _same  # type: ignore[assignment]
+
+
+# An int64 array, or `NoExponent()`.
+Exponent = Any
+
+
+def larger(exponent: Exponent, other: Exponent) -> Exponent:
+    return exponent if isinstance(exponent, NoExponent) else jnp.maximum(exponent, other)
+
+
+def power_of_two(exponent: Exponent) -> Array:
     """2**exponent, exactly. It is zero below the float64 range and never infinite."""
+    if isinstance(exponent, NoExponent):
+        return 1.0  # type: ignore[return-value]
     biased = jnp.clip(jnp.asarray(exponent, jnp.int64), -_BIAS, _BIAS) + _BIAS
     return lax.bitcast_convert_type(biased << _MANTISSA_BITS, jnp.float64)
 
@@ -26,7 +49,7 @@ class Scaled(NamedTuple):
     """The array `value * 2**exponent`."""
 
     value: Array
-    exponent: Array
+    exponent: Exponent
 
     @classmethod
     def of(cls, value: Array) -> "Scaled":
@@ -36,7 +59,7 @@ class Scaled(NamedTuple):
     def first(self) -> "Scaled":
         return Scaled(self.value[0], self.exponent)
 
-    def at(self, exponent: ArrayLike) -> Array:
+    def at(self, exponent: Exponent) -> Array:
         """The array in units of 2**exponent."""
         return self.value * power_of_two(self.exponent - exponent)
 
@@ -48,12 +71,18 @@ class Scaled(NamedTuple):
         return Scaled(self.value * factor, self.exponent)
 
     def plus(self, other: "Scaled") -> "Scaled":
-        exponent = jnp.maximum(self.exponent, other.exponent)
+        exponent = larger(self.exponent, other.exponent)
         return Scaled(self.at(exponent) + other.at(exponent), exponent)
+
+    def shift(self) -> Exponent:
+        """How far the exponent must rise to bring the largest entry into [1, 2)."""
+        if isinstance(self.exponent, NoExponent):
+            return self.exponent
+        return exponent_of(jnp.max(self.value))
 
     def normalised(self) -> "Scaled":
         """The same array with its largest entry in [1, 2)."""
-        shift = exponent_of(jnp.max(self.value))
+        shift = self.shift()
         return Scaled(self.value * power_of_two(-shift), self.exponent + shift)
 
     def plain(self) -> Array:

@@ -13,8 +13,10 @@ from jax.experimental import serialize_executable
 from jaxqueue.programs import cache
 from jaxqueue.programs.keys import described, key_for, source_digest
 
-# These compile sooner, and give faster loops.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+# With these, XLA compiles most programs sooner and into faster loops.
+CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+# For a program that many threads run at once, each on a core of its own.
+ON_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 class Program:
@@ -23,9 +25,9 @@ class Program:
     Under a transformation it is an ordinary `jax.jit`. It runs on JAX's default device.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], cpu_options: dict = CPU_OPTIONS) -> None:
         functools.update_wrapper(self, function)
-        self.function = function
+        self.function, self.cpu_options = function, cpu_options
         self.jitted = jax.jit(lambda static, *a: function(*a, **dict(static)), static_argnums=0)
         self._loaded: dict[Hashable, Any] = {}
         self._locks: dict[Hashable, threading.Lock] = {}
@@ -49,6 +51,8 @@ class Program:
     def _prepare(self, static: tuple, structure: Any, types: tuple) -> Any:
         device, sharding = _device(), jax.sharding.SingleDeviceSharding(_device())
 
+        options = self.cpu_options if device.platform == "cpu" else {}
+
         def flat(*leaves: Any) -> Any:
             return self.function(*jax.tree.unflatten(structure, leaves), **dict(static))
 
@@ -64,9 +68,9 @@ class Program:
             # Nothing but the traced program tells whether a user's code has changed.
             computation = repr((lowered().as_text(), str(structure), str(lowered().out_tree)))
             if "callback" in computation:
-                return _compile(lowered(), device)
-        key = key_for(computation, device)
-        return _load(key, device) or _compile_and_save(key, lowered(), device)
+                return _compile(lowered(), options)
+        key = key_for(computation + repr(options), device)
+        return _load(key, device) or _compile_and_save(key, lowered(), options)
 
 
 def program(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -79,8 +83,8 @@ def _device() -> Any:
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
-def _compile(lowered: Any, device: Any) -> Any:
-    options = dict(_CPU_OPTIONS) if device.platform == "cpu" else {}
+def _compile(lowered: Any, options: dict) -> Any:
+    options = dict(options)
     while True:
         try:
             return lowered.compile(options)
@@ -102,9 +106,9 @@ def _load(key: str, device: Any) -> Any:
         return None
 
 
-def _compile_and_save(key: str, lowered: Any, device: Any) -> Any:
+def _compile_and_save(key: str, lowered: Any, options: dict) -> Any:
     _this_thread.served_by_jax = False
-    compiled = _compile(lowered, device)
+    compiled = _compile(lowered, options)
     # A program that came out of JAX's own cache would be saved without its machine code.
     if _this_thread.served_by_jax:
         return compiled

@@ -1,0 +1,131 @@
+"""A batch of queues in lanes, for the pass that has no guards. It mirrors `Queue`."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqueue.exact.queue import Step, step_by_step
+from jaxqueue.numerics import lanes
+from jaxqueue.numerics.blocks import Blocks, Series, plain_blocks
+from jaxqueue.numerics.control import entry
+from jaxqueue.numerics.scaled import NoExponent, Scaled
+
+# A curve of few steps has wide ones, and can afford to double each. A longer curve doubles none.
+FEW_EDGES, DOUBLINGS = 16, 10
+# Steps whose blocks are worked out together: to stay in a CPU's cache, and to save GPU launches.
+_CPU_GROUP, _GPU_GROUP = 8, 20
+
+
+class PlainQueue(NamedTuple):
+    rate: Array
+    load: Array
+    initial: Array
+    remaining: Array
+    series: Series
+    renewal_series: Series
+    starts: Array
+    speeds: Array
+    draws: Array
+    top_slopes: Array
+
+    @property
+    def doublings(self) -> int:
+        return doublings_for(len(self.starts) - 1)
+
+    @property
+    def steps(self) -> Step:
+        """Every step. The top one has no width."""
+        widths = jnp.diff(self.starts, axis=0, append=self.starts[-1:])
+        return Step(self.starts, widths, self.speeds, self.draws, None)
+
+    def scaled(self, value: Array) -> Scaled:
+        return Scaled(value, NoExponent())
+
+    def take(self, table: Any, index: Array) -> Any:
+        return jax.tree.map(lambda leaf: lanes.take(leaf, index), table)
+
+    def locate(self, x: Array) -> Array:
+        return jnp.sum(self.starts[1:] < x, axis=0)
+
+    def step(self, start: Array, end: Array, index: Array) -> Step:
+        return Step(start, end - start, *self.take((self.speeds, self.draws), index), None)
+
+    def blocks(self, step: Step) -> Blocks:
+        arrivals, drift = self.rate * (step.width / step.speed), self.load / step.speed - 1
+        return plain_blocks(
+            self.series, step.width, arrivals, self.remaining, drift, self.doublings
+        )
+
+    def split_blocks(self, parts: Step) -> tuple[Blocks, Blocks]:
+        both = jax.vmap(self.blocks)(parts)
+        return entry(both, 0), entry(both, 1)
+
+    def renewals(self, width: Array) -> Blocks:
+        zero, ones = jnp.zeros_like(width), jnp.ones_like(self.initial)
+        return plain_blocks(self.renewal_series, width, zero, ones, zero, DOUBLINGS)
+
+    def walk_down(self, function: Callable[[Any, Array, Step, Blocks], tuple], state: Any) -> tuple:
+        if self.rate.ndim == 0:
+            finite = entry(self.steps, slice(-1))
+            return step_by_step(finite, self.blocks, function, state)
+        walk = functools.partial(self._walk_in_groups, function)
+        lane_count = jax.tree.leaves(state)[0].shape[-1]
+        return lax.platform_dependent(
+            state,
+            cpu=functools.partial(walk, most=_CPU_GROUP if lane_count <= 512 else 2, unroll=False),
+            default=functools.partial(walk, most=_GPU_GROUP, unroll=True),
+        )
+
+    def _walk_in_groups(self, function: Callable, state: Any, most: int, unroll: bool) -> tuple:
+        count = len(self.starts) - 1
+        groups = max(1, -(-count // most))
+        size = max(1, -(-count // groups))
+
+        def grouped(array: Array) -> Array:
+            # The steps that fill the last group have no width, so they change nothing.
+            filling = jnp.repeat(array[-1:], groups * size - count, axis=0)
+            return jnp.concatenate([array[:count], filling]).reshape(groups, size, *array.shape[1:])
+
+        def down(packed: Array, group: tuple[Array, Step]) -> tuple:
+            items = *group, jax.vmap(self.blocks)(group[1])
+            return lax.scan(one_step, packed, items, reverse=True, unroll=unroll)
+
+        def one_step(packed: Array, item: tuple) -> tuple:
+            after, output = function(_unpacked(packed, like=state), *item)
+            return _packed(after), output
+
+        items = jax.tree.map(grouped, (jnp.arange(count + 1), self.steps))
+        packed, outputs = lax.scan(down, _packed(state), items, reverse=True)
+        outputs = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], outputs)
+        return _unpacked(packed, like=state), outputs
+
+    def running_sums(self, amounts: Scaled) -> Scaled:
+        def in_turn(values: Array) -> Array:
+            zero = jnp.zeros(values.shape[1:])
+            return lax.scan(lambda total, value: (total + value,) * 2, zero, values)[1]
+
+        at_once = functools.partial(jnp.cumsum, axis=0)
+        return self.scaled(lax.platform_dependent(amounts.value, cpu=in_turn, default=at_once))
+
+
+def _packed(state: Any) -> Array:
+    """Arrays by weight and lane as one array, so that a step is one loop, or one GPU launch."""
+    leaves = jax.tree.leaves(state)
+    return jnp.concatenate([leaf.reshape(len(leaf), -1, leaf.shape[-1]) for leaf in leaves], axis=1)
+
+
+def _unpacked(packed: Array, like: Any) -> Any:
+    leaves, structure = jax.tree.flatten(like)
+    ends = np.cumsum([math.prod(leaf.shape[1:-1]) for leaf in leaves])
+    parts = zip(jnp.split(packed, ends[:-1], axis=1), leaves, strict=True)
+    return structure.unflatten(part.reshape(leaf.shape) for part, leaf in parts)
+
+
+def doublings_for(edges: int) -> int:
+    return DOUBLINGS if edges <= FEW_EDGES else 0
