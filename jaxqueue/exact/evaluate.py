@@ -11,6 +11,8 @@ from jaxqueue.errors import ModelError
 from jaxqueue.exact import plain
 from jaxqueue.exact.cycle import Cycle, averages, cycle
 from jaxqueue.exact.descent import descend_to
+from jaxqueue.exact.general.limits import blocks_for, explain_general, screen_general
+from jaxqueue.exact.general.solve import general_metrics
 from jaxqueue.exact.queue import Queue, standardised, widened
 from jaxqueue.exact.screening import screen
 from jaxqueue.model.metrics import Metrics, Status, priced
@@ -34,10 +36,12 @@ def evaluate(model: Model) -> Metrics:
         1.000000
     """
     model = standardised(checked(model))
-    # For one model the guards cost nothing that matters, and one program serves every such call.
-    if is_traced(model) and plain.is_worth_trying(model):
+    if not model.is_paper:
+        metrics = _general_metrics(model, blocks=blocks_for(model))
+    elif is_traced(model) and plain.is_worth_trying(model):
         metrics = _traced_metrics(model, plain.known_jobs(model))
     else:
+        # For one model the guards cost nothing that matters, and one program serves every call.
         metrics = guarded_metrics(model)
     return metrics if is_traced(metrics) else metrics._replace(status=Status(metrics.status))
 
@@ -45,7 +49,7 @@ def evaluate(model: Model) -> Metrics:
 def admit(model: Model) -> tuple[Model, Array]:
     """The model in float64, and its status."""
     model = widened(model)
-    return model, screen(lax.stop_gradient(model))
+    return model, (screen if model.is_paper else screen_general)(lax.stop_gradient(model))
 
 
 def solver(function: Callable[..., T]) -> Callable[..., T]:
@@ -76,6 +80,9 @@ def model_cycle(model: Model, status: Array) -> Cycle:
 @solver
 def guarded_metrics(model: Model, status: Array) -> Metrics:
     return priced(averages(model_cycle(model, status)), model.costs.weights)
+
+
+_general_metrics = solver(general_metrics)
 
 
 def plain_metrics(model: Model, jobs: plain.Jobs | None, status: Array | None = None) -> Metrics:
@@ -121,6 +128,8 @@ def explain(model: Model, status: Status) -> str:
             f"The model is unstable: work arrives at {load:.6g} per unit of time and the top speed "
             f"is {top:.6g}, a load of {load / top:.6g}. It needs a top speed above {load:.6g}."
         )
+    if not model.is_paper:
+        return explain_general(model)
     return (
         "Float64 cannot give this model's answer to nine digits. A speed is too close to the "
         f"arriving work, {load:.17g} (the top speed is {top:.17g}), or its sizes are too far apart."
