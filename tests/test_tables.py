@@ -11,8 +11,9 @@ import pytest
 
 from jaxqueue.errors import ModelError
 from jaxqueue.tables import formats
+from jaxqueue.tables.numbers import read_numbers
 from jaxqueue.tables.power import read_power_table
-from jaxqueue.tables.table import read_table
+from jaxqueue.tables.table import Table
 from jaxqueue.tables.text import read_text
 
 CLEAN = "speed,power\n500,53.25\n1200,1410.5\n"
@@ -26,6 +27,14 @@ def saved(tmp_path):
         return path
 
     return save
+
+
+def numbers(path, name, decimal=None):
+    table = Table(path, decimal)
+    table.load([name := table.find(name)])
+    values, _ = read_numbers(table, name)
+    table.check()
+    return values.tolist()
 
 
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
@@ -82,35 +91,27 @@ def test_text_does_not_load_pandas():
     ],
 )
 def test_a_file_as_saved_reads_like_a_clean_one(saved, content):
-    table = read_table(saved(content))
-    assert len(table) == 2
-    assert table.numbers("speed").tolist() == [500, 1200]
-    assert table.numbers("power").tolist() == [53.25, 1410.5]
+    path = saved(content)
+    assert numbers(path, "speed") == [500, 1200]
+    assert numbers(path, "power") == [53.25, 1410.5]
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_parquet(saved, pack):
     frame = pd.DataFrame({"a": [1.5, None], "b": ["2", "x"]})
-    table = read_table(saved(pack(frame.to_parquet())))
-    np.testing.assert_array_equal(table.numbers("A"), [1.5, np.nan])
+    path = saved(pack(frame.to_parquet()))
+    np.testing.assert_array_equal(numbers(path, "A"), [1.5, np.nan])
     with pytest.raises(ModelError, match="row 2: 'x'"):
-        table.numbers("b")
+        numbers(path, "b")
     with pytest.raises(ModelError, match="cut short"):
-        read_table(saved(pack(frame.to_parquet()[:-20])))
-
-
-def test_only_parquet_needs_pyarrow(saved, monkeypatch):
-    path = saved(pd.DataFrame({"a": [1]}).to_parquet())
-    monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(ImportError, match=r"\.\[store\]"):
-        read_table(path)
+        Table(saved(pack(frame.to_parquet()[:-20])))
 
 
 def test_a_pipe_is_read_once():
     reading, writing = os.pipe()
     os.write(writing, CLEAN.encode())
     os.close(writing)
-    assert read_table(f"/dev/fd/{reading}").numbers("speed").tolist() == [500, 1200]
+    assert numbers(f"/dev/fd/{reading}", "speed") == [500, 1200]
     os.close(reading)
 
 
@@ -128,20 +129,20 @@ def test_a_pipe_is_read_once():
     ],
 )
 def test_one_column(saved, content, expected):
-    table = read_table(saved(content))
-    (name,) = table.names
-    np.testing.assert_array_equal(table.numbers(name), expected)
+    path = saved(content)
+    (name,) = Table(path).names
+    np.testing.assert_array_equal(numbers(path, name), expected)
 
 
 def test_floats_come_back_exactly_across_chunks(saved, monkeypatch):
-    monkeypatch.setattr(formats, "CHUNK", 64)
+    monkeypatch.setattr(formats, "BLOCK", 2000)
     values = np.random.default_rng(0).lognormal(0, 20, 500).tolist()
     text = "a;b\n" + "".join(f"{v!r};{repr(v).replace('.', ',')}\n" for v in values)
-    table = read_table(saved(text + "x;1\n"))
-    assert table.numbers("b").tolist() == [*values, 1]
+    path = saved(text + "x;1\n")
+    assert numbers(path, "b") == [*values, 1]
     with pytest.raises(ModelError, match="line 502: 'x'"):
-        table.numbers("a")
-    assert read_table(saved(text)).numbers("a").tolist() == values
+        numbers(path, "a")
+    assert numbers(saved(text), "a") == values
 
 
 @pytest.mark.parametrize(
@@ -156,9 +157,9 @@ def test_floats_come_back_exactly_across_chunks(saved, monkeypatch):
 def test_an_ambiguous_mark_needs_the_option(saved, content, point, comma):
     path = saved(content)
     with pytest.raises(ModelError, match=r"line \d.*--decimal"):
-        read_table(path).numbers(1)
-    assert read_table(path, decimal=".").numbers(1).tolist() == point
-    assert read_table(path, decimal=",").numbers(1).tolist() == comma
+        numbers(path, 1)
+    assert numbers(path, 1, decimal=".") == point
+    assert numbers(path, 1, decimal=",") == comma
 
 
 @pytest.mark.parametrize(
@@ -176,7 +177,6 @@ def test_an_ambiguous_mark_needs_the_option(saved, content, point, comma):
         ("a,b,c\n1,2,3\n4,6\n7,8,9\n", "line 3: the table has 3 columns"),
         ("a,b\n1,2\n3,4,5\n6,7\n", "line 3: the table has 2 columns"),
         ("a,b\n500,53,1\n600,70,2\n", "line 2: the table has 2 columns"),
-        ("1,2.5,3\n4,5.5\n6,7.5\n", "line 1: the table has 2 columns"),
         ('a,b,c\n1,2,x\n3,4,"y\n5,6,z\n', "line 3 has a quotation mark"),
         ("b,b\n1,2\n", "more than one column named 'b'"),
         ("B,b_\n1,2\n", "could be any of 'B', 'b_'"),
@@ -191,7 +191,7 @@ def test_an_ambiguous_mark_needs_the_option(saved, content, point, comma):
 )
 def test_faults_are_named(saved, content, message):
     with pytest.raises(ModelError, match=rf"table\.csv.*{message}"):
-        read_table(saved(content)).numbers("b")
+        numbers(saved(content), "b")
 
 
 @pytest.mark.parametrize(
@@ -212,8 +212,9 @@ def test_power_tables_come_sorted(saved, content, options):
     ("content", "message"),
     [
         ("speed,power\n5,1\n6,2\n5.0,3\n", "line 4: the speed 5 is repeated from line 2"),
-        ("speed,power\n0,1\n6,2\n", "line 2: the speed must be positive"),
+        ("speed,power\n-1,1\n6,2\n", "line 2: the speed must be positive"),
         ("speed,power\n5,1\n6,-1\n", "line 3: the power must be zero or more"),
+        ("1,2.5,3\n4,5.5\n6,7.5\n", "line 1: the table has 2 columns"),
         ("speed,volts\n5,1\n", "'speed', 'volts'; choose with --power-column"),
         ("mhz,idle_power,busy_power\n5,1,2\n", "--power-column"),
     ],

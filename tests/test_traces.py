@@ -81,7 +81,7 @@ def test_time_units(read):
 
 def test_day_or_month_first(read):
     content = at("01/02/2024 00:00", "02/02/2024 00:00", "03/02/2024 00:00")
-    with pytest.raises(ModelError, match=r"line 2: '01/02/2024'.*--day-first"):
+    with pytest.raises(ModelError, match=r"line 2: '01/02/2024 00:00'.*--day-first"):
         read(content)
     assert (read(content, day_first=True).times / 86400).tolist() == [0, 1, 2]
     assert (read(content, day_first=False).times / 86400).tolist() == [0, 31, 60]

@@ -1,80 +1,162 @@
-"""What the text of one cell means: nothing, a number or a time."""
+"""What the text of one cell means: nothing, a number, an amount with a unit, or a time."""
 
 import re
-import reprlib
 from collections.abc import Iterable
+from functools import lru_cache
+from typing import NamedTuple
 
-import numpy as np
-
-_MISSING = {"", "-", "--", "–", "—", "?", "na", "n/a", "nan", "nat", "<na>", "null", "none", "\\n"}
+MISSING = {"", "-", "--", "–", "—", "?", "na", "n/a", "nan", "nat", "<na>", "null", "none", "\\n"}
+MISSING |= {"unknown", "[n/a]", "[not supported]"}  # from Slurm and nvidia-smi
 _SPREADSHEET_ERROR = re.compile(r"#(n/a|nv|name\?|[a-z/0]+!)")
-
-
-def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
-    grouped = rf"[1-9]\d{{0,2}}(?:[{other}'’ \xa0\u202f\u2009]\d{{3}})+"
-    digits = rf"(?:{grouped}|\d+)(?:[{mark}]\d*)?|[{mark}]\d+"
-    return re.compile(rf"[-+−]?(?:(?:{digits})(?:e[-+]?\d+)?|inf|infinity)", re.IGNORECASE)
-
-
-_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-_GROUPING = dict.fromkeys("'’ \xa0\u202f\u2009")
-_PLAIN = {
-    ".": str.maketrans(_GROUPING | {"−": "-", ",": None}),
-    ",": str.maketrans(_GROUPING | {"−": "-", ".": None, ",": "."}),
+_GROUPING = "'’ \xa0\u202f\u2009"
+_NUMBER = {
+    mark: re.compile(
+        rf"[-+−]?(((([1-9]\d{{0,2}}([{other}{_GROUPING}]\d{{3}})+|\d+)([{mark}]\d*)?)|[{mark}]\d+)"
+        r"(e[-+]?\d+)?|(?a:inf|infinity))",
+        re.IGNORECASE,
+    )
+    for mark, other in (".,", ",.")
 }
+_PLAIN = {mark: str.maketrans(f"−{mark}", "-.", other + _GROUPING) for mark, other in (".,", ",.")}
+
+
+class Unit(NamedTuple):
+    """`scale / parts` of its kind's base unit: 0.001 would not be exact."""
+
+    name: str
+    kind: str
+    spellings: str
+    scale: float = 1
+    parts: float = 1
+
+
+_PREFIXES = {"": 1, "k": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
+UNITS = (
+    Unit("nanoseconds", "time", "ns|nsecs?|nanos?|nanoseconds?", 1, 1e9),
+    Unit("microseconds", "time", "[uµμ]s|usecs?|micros?|microseconds?", 1, 1e6),
+    Unit("milliseconds", "time", "ms|msecs?|millis?|milliseconds?", 1, 1e3),
+    SECONDS := Unit("seconds", "time", "s|secs?|seconds?"),
+    Unit("minutes", "time", "(?-i:m)|mins?|minutes?", 60),
+    HOURS := Unit("hours", "time", "h|hrs?|hours?", 3600),
+    Unit("days", "time", "d|days?", 86400),
+    Unit("ticks of 100 ns", "time", "100ns|filetime", 1, 1e7),
+    *(Unit(f"{p}Hz", "speed", f"{p}hz", scale) for p, scale in _PREFIXES.items()),
+    *(Unit(f"{p}W", "power", f"{p}w(atts?)?", scale) for p, scale in (("", 1), ("k", 1e3))),
+    Unit("mW", "power", "mw|milliwatts?", 1, 1e3),
+    Unit("µW", "power", "[uµμ]w|microwatts?", 1, 1e6),
+    *(Unit(f"{p}B", "data", f"{p}b(ytes?)?", scale) for p, scale in _PREFIXES.items()),
+    *(Unit(f"{p}iB", "data", f"{p}ib?", 1024**n) for n, p in enumerate("KMGT", 1)),
+    *(Unit(p, "count", p, scale) for p, scale in _PREFIXES.items()),
+    Unit("tokens", "tokens", "tok(ens?)?"),
+    Unit("%", "share", "%"),
+    CLOCK := Unit("seconds", "time", "hh?:mm:ss"),
+    PAIR := Unit("seconds", "time", "mm?:ss"),  # 01:30, which may also be hours and minutes
+)
+BARE = Unit("", "count", "")
+_AMOUNT = re.compile(r"([-+−]?[\d.,][^a-zµμ%]{0,40}(?:e[-+]?\d+)?)([a-zµμ%]+) ?", re.IGNORECASE)
+_DURATION = re.compile(
+    r"(?:(\d{1,9})(?:[-.]| days?,? ))?(\d{1,9}):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?"
+)
 
 # A date, a time of day, or both. It covers ISO 8601, local forms and web servers' logs.
-STAMP = re.compile(
+_STAMP = re.compile(
     r"""\[? (?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\ +)?
     (?P<date> \d{1,4} (?P<by>[-/.]) \d{1,2} (?P=by) \d{1,4}
-            | \d{1,2} [-/\ ] [a-z]{3,9} [-/\ ] \d{2,4}
+            | \d{1,2} [-/\ ] (?!day) [a-z]{3,9} [-/\ ] \d{2,4}
             | [a-z]{3,9} \ + \d{1,2} ,?\  \d{4} )?
-    (?: (?(date) [T:_,@\ ]+ ) (?P<hour>\d{1,2}) : (?P<minute>[0-5]\d)
+    (?: (?(date) [T:_,@\ ]+ ) (?P<hour>[01]?\d|2[0-4]) : (?P<minute>[0-5]\d)
         (?: : (?P<second>[0-5]\d|60) (?:[.,](?P<fraction>\d+))? )?
-        \s* (?P<half>[ap]m)?
-        \s* (?:Z|UTC|GMT)? (?P<offset>[-+]\d\d(?::?\d\d)?)? \s* (?P<zone>(?-i:[A-Z]{3,5}))?
+        \s* (?P<half>[ap]m)? \s* (?P<utc>Z|UTC|GMT)? (?P<offset>[-+][01]\d(?::?\d\d)?)?
+        \s* (?P<zone>(?-i:[A-Z]{3,5}))? (?(offset) (?:[(\[][\w/\ ]+[)\]])? )
     )? \]?""",
     re.IGNORECASE | re.VERBOSE,
 )
-_COMPACT_STAMP = re.compile(r"\d{8}T\d{6}\S*")
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)T?(\d\d)(\d\d)(\d\d)(\D.*)?")
+_YEAR_LAST = re.compile(r"(.*[a-z] +\d\d?) (\d\d?:.*) (\d{4})(\]?)", re.IGNORECASE)
+_HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])(?!(?<![a-z][a-z])(W|Hz|B)\b)")  # as in startTime, not mW
 
 
 def is_missing(cell: str) -> bool:
     cell = cell.strip().lower()
-    return cell in _MISSING or bool(_SPREADSHEET_ERROR.fullmatch(cell))
+    return cell in MISSING or bool(_SPREADSHEET_ERROR.fullmatch(cell))
 
 
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell.strip()) for pattern in _NUMBER.values())
+    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+@lru_cache(4096)
+def is_amount(cell: str) -> bool:
+    return bool(amount(cell, ".") or amount(cell, ","))
 
 
 def is_stamp(cell: str) -> bool:
-    found = STAMP.fullmatch(cell.strip())
-    return bool((found and (found["date"] or found["hour"])) or _COMPACT_STAMP.fullmatch(cell))
+    return form(cell) is not None
+
+
+@lru_cache(4096)
+def form(cell: str) -> str | None:
+    """Whether a cell holds a "date", a "clock" or "both"."""
+    if is_number(cell) or not (found := stamp(cell)):
+        return None
+    return "both" if found["date"] and found["hour"] else "date" if found["date"] else "clock"
 
 
 def is_value(cell: str) -> bool:
-    return is_number(cell) or is_stamp(cell)
+    return is_amount(cell) or is_stamp(cell)
 
 
-def to_number(cell: str, decimal: str) -> float | None:
-    """The number, NaN for a missing one, or None for text."""
-    cell = cell.strip()
-    if _NUMBER[decimal].fullmatch(cell):
-        return float(cell.translate(_PLAIN[decimal]))
-    return np.nan if is_missing(cell) else None
+@lru_cache(256)
+def unit_named(text: str) -> Unit | None:
+    return next((unit for unit in UNITS if re.fullmatch(unit.spellings, text, re.I)), None)
 
 
-def decimal_marks(cells: Iterable[str]) -> Iterable[str]:
-    """The mark of each cell that is a number with one decimal mark and not with the other."""
-    for cell in cells:
-        marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell.strip())]
-        if len(marks) == 1:
-            yield marks[0]
+def amount(cell: str, mark: str) -> tuple[float, Unit] | None:
+    """A number such as 1.5, 120 ms, 1m30s or 1-02:03:04, and its unit."""
+    if len(cell) > 400:
+        return None
+    if _NUMBER[mark].fullmatch(cell := cell.replace("．", ".")):
+        return float(cell.translate(_PLAIN[mark])), BARE
+    if found := _DURATION.fullmatch(cell):
+        days, first, second, third, fraction = found.groups("")
+        seconds = 60 * int(first) + int(second)
+        if third or days:
+            seconds = 86400 * int(days or 0) + 60 * seconds + int(third or 0)
+        return float(f"{seconds}.{fraction[1:]}"), CLOCK if third or days or fraction else PAIR
+    cell = cell[2:].lower() if cell.startswith("PT") else cell  # ISO 8601's durations
+    terms = []
+    while found := _AMOUNT.match(cell):
+        number, unit, cell = found[1].strip(), unit_named(found[2]), cell[found.end() :]
+        if not unit or not _NUMBER[mark].fullmatch(number):
+            return None
+        terms.append((float(number.translate(_PLAIN[mark])), unit))
+    if cell or not terms or (len(terms) > 1 and any(unit.kind != "time" for _, unit in terms)):
+        return None
+    return terms[0] if len(terms) == 1 else (sum(n * u.scale / u.parts for n, u in terms), SECONDS)
+
+
+def stamp(cell: str) -> re.Match[str] | None:
+    """The parts of a date, a time of day, or both."""
+    if len(cell) > 80:
+        return None
+    if found := _COMPACT.fullmatch(cell):
+        cell = "{}-{}-{}T{}:{}:{}{}".format(*found.groups(""))
+    elif cell[:2].strip("[").isalpha() and (found := _YEAR_LAST.fullmatch(cell)):
+        cell = "{0} {2} {1}{3}".format(*found.groups())
+    found = _STAMP.fullmatch(cell)
+    return found if found and (found["date"] or found["hour"]) else None
+
+
+def words(name: str) -> str:
+    """A column's name in lower case, with a blank between its words."""
+    return " ".join(re.findall(r"[^\W_]+", _HUMP.sub(" ", name))).lower()
 
 
 def quoted(text: str) -> str:
     """A file's text for a message: short, and with its control characters spelled out."""
-    shortener = reprlib.Repr()
-    shortener.maxstring = 70
-    return shortener.repr(text)
+    return repr(text if len(text) <= 70 else f"{text[:40]}...{text[-25:]}")
+
+
+def listed(names: Iterable[str]) -> str:
+    names = list(names)
+    return ", ".join(map(quoted, names[:40])) + (", ..." if len(names) > 40 else "")

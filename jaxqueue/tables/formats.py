@@ -1,234 +1,220 @@
-"""Each format as the same thing: names, and columns that are read a chunk at a time.
+"""Each format as the same thing: names, and batches of rows of text.
 
-A column is read only when it is asked for, so a wide log of millions of rows fits in memory.
+Only the columns that are asked for are kept, so a wide log of millions of rows fits in memory.
 """
 
 import csv
 import io
 import json
 import re
-from array import array
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from itertools import compress, islice
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
-import pandas as pd
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from jaxqueue.errors import ModelError, import_extra
-from jaxqueue.tables.cells import quoted
-from jaxqueue.tables.layout import Layout, find_layout, is_remark
-from jaxqueue.tables.text import Source
+from jaxqueue.errors import ModelError
+from jaxqueue.tables.cells import is_value, listed, quoted
+from jaxqueue.tables.delimited import Batch, Skipped, delimited
+from jaxqueue.tables.layout import Dialect, Layout, check_width, find_layout, is_remark
+from jaxqueue.tables.text import MAX_DOCUMENT, Source
 
-CHUNK = 200_000
-SAMPLE = 200
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|average|avg|mean):?", re.IGNORECASE)
+SAMPLE = 200  # rows
+CHUNK = 50_000  # rows
+BLOCK = 2_000_000  # characters
+MAX_LINE = 16_000_000
+MAX_CELLS = 30_000_000
+_REMARKS = re.compile(r"^(#|//|%|;|```).*", re.MULTILINE)
+# Numbers stay text, so that nanoseconds keep their digits.
+_JSON = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 
 
-class Columns(NamedTuple):
+class Rows(NamedTuple):
     names: list[str]
-    lines: Sequence[int]  # where each row starts
-    chunks: Callable[[int], Iterator[pd.Series]]  # text, or the numbers and times of Parquet
-    sample: list[list[str]]  # the first rows, as text
-    notes: list[str]
-    separator: str | None = None
+    batches: Callable[[list[int], Skipped], Iterator[Batch]]
     counts_in: str = "line"
+    layout: Layout | None = None
+    sheet: str | None = None
 
 
-def read_columns(source: Source, decimal: str | None) -> Columns:
+def read_rows(source: Source, decimal: str | None, where: dict[str, str]) -> Rows:
     """The format is told from the content, since names such as .log and .jtl say nothing."""
     if source.head.startswith(b"PAR1"):
         return _parquet(source)
-    top, filled = [], []
+    if source.head.startswith(b"PK\x03\x04"):
+        return _workbook(source, where.get("sheet"))
     with source.text() as stream:
-        for line in stream:
-            top.append(line)
-            if line.strip() and not is_remark([line]):
-                filled.append(line)
-            if len(filled) == SAMPLE or len(top) == 10 * SAMPLE:
-                break
-    if filled and re.match(r'\s*(\{\s*("|$)|\[\s*(\{|$))', filled[0]):
-        return _json_lines(source)
-    return _delimited(source, find_layout(source.name, top, decimal))
+        top = stream.read(BLOCK)
+    start = _REMARKS.sub("", top[:100_000]).lstrip()
+    if re.match(r"<[?!]|<\w+( [^>]*)?>\s*<", start):
+        raise ModelError(f"{source.name} is XML or HTML, which is not read. Save it as CSV.")
+    if re.match(r'\{\s*["}]|\[\s*([{\[\]]|[-\d.eE+]+\s*(,|\]\s*\Z))', start):
+        return _json(source, start)
+    return _text(source.name, partial(_blocks, source), decimal, set(where.values()))
 
 
-def _delimited(source: Source, layout: Layout) -> Columns:
-    names = layout.header or [""] * layout.width
-    try:
-        lines, kept, sample, notes = _survey(source, layout, len(names))
-    except _OpenQuote:
-        if layout.dialect.separator != "\t":
-            raise
-        # Between tabs, many programs write a quotation mark as any other character.
-        layout = layout._replace(dialect=layout.dialect._replace(quoting=csv.QUOTE_NONE))
-        lines, kept, sample, notes = _survey(source, layout, len(names))
-
-    def chunks(column: int) -> Iterator[pd.Series]:
-        with source.text() as stream:
-            rows = layout.dialect.tidy(compress(islice(stream, layout.skipped, None), kept))
-            with pd.read_csv(
-                _Stream(rows),
-                sep=layout.dialect.separator,
-                quoting=layout.dialect.quoting,
-                header=None,
-                usecols=[column],
-                dtype=object,
-                na_filter=False,
-                skipinitialspace=True,
-                chunksize=CHUNK,
-            ) as frames:
-                yield from (frame[column] for frame in frames)
-
-    return Columns(names, lines, chunks, sample, notes, layout.dialect.separator)
-
-
-class _OpenQuote(ModelError):
-    pass
-
-
-class _Stream(io.TextIOBase):
-    """Lines as a file for pandas."""
-
-    def __init__(self, lines: Iterable[str]) -> None:
-        self._lines = iter(lines)
-
-    def read(self, size: int | None = -1) -> str:
-        return "".join(islice(self._lines, 4096))
-
-
-def _survey(
-    source: Source, layout: Layout, width: int
-) -> tuple[Sequence[int], bytearray, list[list[str]], list[str]]:
-    """Each row's line, which lines are data, the first rows, and notes on the other lines.
-
-    pandas pads short rows without a word and does not count lines, so this pass does both.
-    """
-    lines, kept = array("q"), bytearray()
-    sample: list[list[str]] = []
-    skipped: Counter[str] = Counter()
-    summaries = 0
+def _blocks(source: Source) -> Iterator[str]:
+    """The text in pieces that end with a line, and if possible outside quotation marks."""
     with source.text() as stream:
-        records = layout.dialect.records(islice(stream, layout.skipped, None), strict=True)
-        try:
-            for cells in records:
-                line = layout.skipped + len(kept) + 1
-                ordinary = len(cells) == width and cells[0][:1].isdigit()
-                other = None if ordinary else _other_row(source, layout, width, cells, line)
-                kept += (b"\0" if other else b"\1") * (records.line_num - len(kept))
-                if other:
-                    skipped[other] += 1
-                    continue
-                if "\0" in "".join(cells):
-                    raise ModelError(f"{source.name}, line {line} holds binary data. Remove it.")
-                summaries = summaries + 1 if not ordinary and _SUMMARY.fullmatch(cells[0]) else 0
-                lines.append(line)
-                if len(sample) < SAMPLE:
-                    sample.append(cells[:width])
-        except csv.Error:
-            raise _OpenQuote(
-                f"{source.name}, line {layout.skipped + len(kept) + 1} has a quotation mark that "
-                'is not closed at the end of its cell, or a huge cell. Close it, or write it as "".'
-            ) from None
-    notes = [f"Skipped {kind}: {count:,}." for kind, count in skipped.items()]
-    if layout.passed_over:
-        where = ", ".join(map(str, layout.passed_over[:10]))
-        notes.insert(0, f"Skipped titles or units above the rows, on line {where}.")
-    if 0 < summaries < len(lines):
-        notes.append(f"Skipped the totals from line {lines[-summaries]} on.")
-        del kept[lines[-summaries] - layout.skipped - 1 :], lines[-summaries:], sample[len(lines) :]
-    return lines, kept, sample, notes
+        while block := stream.read(BLOCK):
+            lines = [block, stream.readline(MAX_LINE)]
+            quotes = block.count('"') + lines[1].count('"')
+            while quotes % 2 and len(lines) < 2000 and len(lines[-1]) < BLOCK:
+                lines.append(stream.readline(MAX_LINE))
+                quotes += lines[-1].count('"')
+            if len(lines[-1]) == MAX_LINE:
+                raise ModelError(
+                    f"{source.name} has a line of over {MAX_LINE:,} characters, which is the "
+                    "limit. Give each row a line of its own."
+                )
+            yield "".join(lines)
 
 
-def _other_row(
-    source: Source, layout: Layout, width: int, cells: list[str], line: int
-) -> str | None:
-    """What a row is, if it is not data."""
-    cells = [cell.strip().lstrip("\ufeff") for cell in cells]
-    if not any(cells):
-        return "empty rows"
-    if is_remark(cells, width):
-        return "comments among the rows"
-    if cells[:width] == layout.header:
-        return "repeats of the header"
-    if len(cells) < width or any(cells[width:]):
-        text = quoted(layout.dialect.separator.join(cells))
-        raise ModelError(
-            f"{source.name}, line {line}: the table has {width} columns, but {text} has "
-            f"{len(cells)}. Mend or remove the row; a cell that holds the separator needs quotes."
-        )
-    return None
+def _text(
+    name: str,
+    blocks: Callable[[], Iterable[str]],
+    decimal: str | None,
+    wanted: set[str],
+    dialect: Dialect | None = None,
+) -> Rows:
+    top, filled, matches = [], 0, 0
+    for line in next(iter(blocks()), "").split("\n", 100 * SAMPLE)[: 100 * SAMPLE]:
+        # Rows that --where asks for may start far below the others.
+        match = bool(wanted) and matches < SAMPLE and all(value in line for value in wanted)
+        top.append(line if filled < SAMPLE or match else "")
+        filled += bool(line.strip()) and not is_remark([line.strip()])
+        matches += match
+        if filled >= SAMPLE and (not wanted or matches == SAMPLE):
+            break
+    layout = find_layout(name, top, decimal, wanted, dialect)
+    return Rows(layout.names, lambda *ask: delimited(blocks(), layout, *ask), "line", layout)
 
 
-def _json_lines(source: Source) -> Columns:
-    # Numbers stay text, so that nanoseconds keep their digits.
-    decode = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).decode
+def _workbook(source: Source, name: str | None) -> Rows:
+    """The one sheet with numbers, as CSV, since it may have titles, units and totals too."""
+    import openpyxl
 
-    def records() -> Iterator[tuple[int, dict[str, str]]]:
-        with source.text() as stream:
-            for line, text in enumerate(stream, 1):
-                if text[0] != "{" and (not text.strip() or is_remark([text])):
-                    continue
-                try:
-                    yield line, _flat(decode(text.lstrip("\ufeff")))
-                except (ValueError, AttributeError, RecursionError):
+    sheets = {}
+    with source.explained(Exception), warnings.catch_warnings(action="ignore"):
+        book = openpyxl.load_workbook(source.binary(), read_only=True, data_only=True)
+        for sheet in [s for s in book.worksheets if s.title == name] or book.worksheets:
+            sheet.reset_dimensions()  # Some programs state them wrongly.
+            rows: list[list[str]] = []
+            width = 0
+            for row in sheet.iter_rows(values_only=True):
+                check_width(source.name, len(row))
+                width = max(width, len(row))
+                if (len(rows) + 1) * width > MAX_CELLS or len(rows) == 2**20:
                     raise ModelError(
-                        f"{source.name}, line {line}: {quoted(text.strip())} is not one JSON "
-                        "object. JSON Lines has one whole object on each line."
-                    ) from None
+                        f"{source.name} has a sheet past the limit of {MAX_CELLS:,} cells or "
+                        "1,048,576 rows. Save it as CSV."
+                    )
+                rows.append(["" if cell is None else " ".join(str(cell).split()) for cell in row])
+            valued = sum(any(map(is_value, row)) for row in rows[:SAMPLE])
+            sheets[sheet.title] = min(valued, 2) * (sheet.sheet_state == "visible"), rows
+    found = [title for title in sheets if sheets[title][0] == max(s[0] for s in sheets.values())]
+    if len(found) != 1:
+        raise ModelError(
+            f"{source.name}: the table could be on any of the sheets {listed(found)}. "
+            "Choose one with --where sheet=NAME."
+        )
+    rows, text = sheets[found[0]][1], io.StringIO()
+    width = max(map(len, rows), default=0)
+    padded = (row + [""] * (width - len(row)) if any(row) else [] for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(padded)
+    table = _text(source.name, lambda: [text.getvalue()], None, set(), Dialect(","))
+    return table._replace(counts_in="row", sheet=found[0])
 
-    def chunks(column: int) -> Iterator[pd.Series]:
-        cells = (record.get(names[column], "") for _, record in records())
-        while chunk := list(islice(cells, CHUNK)):
-            yield pd.Series(chunk, dtype=object)
 
-    lines, keys, first = array("q"), {}, []
-    for line, record in records():
-        lines.append(line)
-        keys.update(record)
-        if len(lines) <= SAMPLE:
-            first.append(record)
-    names = list(keys)
-    return Columns(names, lines, chunks, [[r.get(name, "") for name in names] for r in first], [])
+def _json(source: Source, start: str) -> Rows:
+    """JSON Lines, or one document that holds the rows."""
+    document = None if re.match(r"\{.*\}\s*\n\s*\S", start) else _document(source)
+
+    def records(skipped: Skipped) -> Iterator[tuple[int, dict[str, str]]]:
+        if document is not None:
+            yield from enumerate(map(_flat, document), 1)
+            return
+        lines = (line for block in _blocks(source) for line in block.removesuffix("\n").split("\n"))
+        for number, line in enumerate(lines, 1):
+            try:
+                yield number, _flat({**_JSON.decode(line.lstrip("\ufeff"))})
+            except (ValueError, TypeError, RecursionError):
+                if line.strip() and not is_remark([line.strip()]):
+                    skipped.append((number, f": {quoted(line)} is not one JSON object.", line))
+
+    def batches(columns: list[int], skipped: Skipped) -> Iterator[Batch]:
+        keys = [names[i] for i in columns]
+        rows = ((n, *[record.get(key, "") for key in keys]) for n, record in records(skipped))
+        while batch := list(islice(rows, 1 + CHUNK // len(keys))):
+            lines, *cells = zip(*batch, strict=True)
+            yield np.array(lines), [pa.array(column) for column in cells]
+
+    with source.explained():
+        names = list({key: 0 for _, record in islice(records([]), CHUNK) for key in record})
+    return Rows(names, batches, "line" if document is None else "item")
 
 
-def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, str]:
-    """An object's values as text, with nested keys joined by points."""
+def _document(source: Source) -> list[Any] | None:
+    """The rows of an array, of the one array inside an object, or of an object of columns."""
+    with source.text() as stream:
+        text = stream.read(MAX_DOCUMENT)
+        try:
+            found = _JSON.decode(_REMARKS.sub("", text))
+        except ValueError as error:
+            if re.search(r"(?m)^\{.*\}$", text[:MAX_LINE]):
+                return None  # JSON Lines, with an odd or a long first line
+            limit = f"is over {MAX_DOCUMENT:,} characters long" * (len(text) == MAX_DOCUMENT)
+            cause = limit or f"is not valid JSON ({error})"
+            raise ModelError(f"{source.name} {cause}. Save it as JSON Lines or CSV.") from None
+    if isinstance(found, list):
+        return found
+    if all(isinstance(column, dict) and "0" in column for column in found.values()):  # from pandas
+        found = {key: list(column.values()) for key, column in found.items()}
+    lists = {key: value for key, value in found.items() if isinstance(value, list) and value}
+    tables = [rows for rows in lists.values() if isinstance(rows[0], dict)]
+    if not tables and len(lists) == len(found) and len(set(map(len, lists.values()))) == 1:
+        return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
+    return tables[0] if len(tables) == 1 else [found]
+
+
+def _flat(row: Any, prefix: str = "") -> dict[str, str]:
+    """A row's values as text, with nested keys joined by points."""
+    if not isinstance(row, dict):
+        row = {str(i): cell for i, cell in enumerate(row if isinstance(row, list) else [row], 1)}
     flat = {}
-    for key, value in record.items():
+    for key, value in row.items():
         if isinstance(value, dict):
             flat.update(_flat(value, f"{prefix}{key}."))
         else:
-            flat[prefix + key] = str(value)
+            text = value if isinstance(value, str) else str(value).replace("'", "")
+            flat[prefix + key] = text if text.isascii() else text.encode(errors="replace").decode()
     return flat
 
 
-def _parquet(source: Source) -> Columns:
-    arrow = import_extra("pyarrow", "store")
-    parquet = import_extra("pyarrow.parquet", "store")
+def _parquet(source: Source) -> Rows:
+    from pyarrow import parquet
 
-    @contextmanager
-    def opened() -> Iterator[Any]:
-        with source.binary() as stream:
-            try:
-                yield parquet.ParquetFile(stream)
-            except arrow.ArrowException as error:
-                raise ModelError(
-                    f"{source.name} is cut short or damaged ({error}). Copy or export it again."
-                ) from None
+    def text(cells: pa.Array) -> pa.Array:
+        if pa.types.is_duration(cells.type):
+            return pc.binary_join_element_wise(text(cells.cast("int64")), cells.type.unit, "")
+        if pa.types.is_nested(cells.type) or "binary" in str(cells.type):
+            return pa.array(map(str, cells.to_pylist()), pa.string())
+        if pa.types.is_timestamp(cells.type):
+            cells = cells.cast(pa.timestamp(cells.type.unit))  # in UTC
+        return (cells.cast("float64") if pa.types.is_floating(cells.type) else cells).cast("string")
 
-    def text(cells: Any) -> list[str]:
-        return [str(cell) for cell in cells.to_pandas()]
+    def batches(columns: list[int], skipped: Skipped) -> Iterator[Batch]:
+        first, keys = 1, [names[i] for i in columns]
+        with source.explained(pa.ArrowException):
+            for batch in file.iter_batches(CHUNK, columns=keys, use_threads=False):
+                lines = np.arange(first, first := first + len(batch))
+                yield lines, [text(batch[key]).fill_null("") for key in keys]
 
-    def chunks(column: int) -> Iterator[pd.Series]:
-        with opened() as file:
-            for batch in file.iter_batches(CHUNK, columns=[names[column]]):
-                cells = batch.column(0).to_pandas()
-                typed = cells.dtype.kind in "iufmM"
-                yield cells if typed else pd.Series(text(batch.column(0)), dtype=object)
-
-    with opened() as file:
-        names, count = file.schema_arrow.names, file.metadata.num_rows
-        top = next(file.iter_batches(SAMPLE)).columns if count else []
-        sample = [list(row) for row in zip(*map(text, top), strict=True)]
-    return Columns(names, range(1, count + 1), chunks, sample, [], counts_in="row")
+    with source.explained(pa.ArrowException):
+        file = parquet.ParquetFile(source.binary())
+        names = file.schema_arrow.names
+    return Rows(names, batches, "row")

@@ -4,187 +4,211 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxqueue.errors import ModelError
-from jaxqueue.tables.cells import is_missing, is_number, is_value, quoted
+from jaxqueue.tables.cells import is_missing, is_number, is_stamp, is_value, quoted, unit_named
 
-_REMARK = re.compile(r"\s*(#|//|%|;|```|\x1a|sep=|\(\d+ rows?\)|[-=+:]{3}[-=+: ]*$)")
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|[kmgnuµ]?(s|sec|hz|w|b|j)|seconds|bytes|tokens|watts|utc|-|", re.I
-)
-_DATE_THEN_CLOCK = re.compile(r"(\d[-/.]\d\d?[-/.]\d+) +(?=\d\d?:\d\d)")
+MAX_COLUMNS = 10_000
+_ALSO_NAMES = {"d", "day", "h", "hour", "m", "min", "minute", "second", "msec"}
+REMARK = r"#|//|%|;|```|\x1a|sep=|\(\d+ rows?\)|[-=+:]{3}[-=+: ]*$"
+_OTHER_UNIT = re.compile(r"[(\[].*[)\]]|[kmgnuµ]?[jv]|utc|-|\w+/s|hh:mm", re.IGNORECASE)
+_WEB_LOG = re.compile(r'((?:\S+ ){3,4})\[\d\d/\w{3}/\d{4}:[\d:.]+ [-+]\d{4}\] ".*" \d{3} [-\d]')
 
 
 class Dialect(NamedTuple):
     separator: str
-    # Between blanks, whether a date and the time of day after it are one cell.
-    joins_stamps: bool = False
-    quoting: Any = csv.QUOTE_MINIMAL
+    rewrites: tuple[tuple[str, str], ...] = ()  # regular expressions that both re and Arrow take
 
-    def tidy(self, lines: Iterable[str]) -> Iterable[str]:
-        """Lines in which a run of blanks is as good as one separator."""
-        if self.separator != " ":
-            return lines
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-        return (_DATE_THEN_CLOCK.sub(r"\1T", x) for x in lines) if self.joins_stamps else lines
-
-    def records(self, lines: Iterable[str], strict: bool = False) -> Any:
-        return csv.reader(
-            self.tidy(lines),
-            delimiter=self.separator,
-            quoting=self.quoting,
-            skipinitialspace=True,
-            strict=strict,
-        )
+    def record(self, lines: Iterable[str]) -> tuple[list[str] | None, int]:
+        """The first row's cells, or None for an open quotation mark, and the lines it takes."""
+        reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=True, strict=True)
+        try:
+            return [cell.strip().lstrip("\ufeff") for cell in next(reader)], reader.line_num
+        except csv.Error:
+            return None, 1
 
 
-_DIALECTS = (*map(Dialect, "\t;,| "), Dialect(" ", joins_stamps=True))
+_BLANKS = ((r"[ \t]{2,}|\t", " "), (r"^ | $", ""), (r'\\["\\]', "'"))
+_DATE_THEN_CLOCK = (r"(\d[-/.]\d\d?[-/.]\d+) (\d\d?:\d\d)", r"\1T\2")
+_SPACED = Dialect(" ", _BLANKS)
+_DIALECTS = (*map(Dialect, "\t;,|"), _SPACED, Dialect(" ", (*_BLANKS, _DATE_THEN_CLOCK)))
 _ONE_COLUMN = Dialect("\x1f")
 
 
 class Layout(NamedTuple):
     dialect: Dialect
-    header: list[str] | None
-    width: int
-    skipped: int  # lines above the first row
-    passed_over: list[int]  # those of them that are not blank, a comment or the header
-    values: int  # cells in the sample that read as numbers or times
+    names: list[str]  # empty text where the file gives none
+    hints: dict[int, str]  # what a row of units, or a known format, says about a column
+    start: int  # the line of the first row
+    titles: list[int]  # the lines above it that are not blank, a comment or the header
+    values: int  # how many cells read as numbers or times
+    fits: bool  # whether there are as many names as cells in a row
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
+def check_width(name: str, width: int) -> None:
+    if width > MAX_COLUMNS:
+        raise ModelError(
+            f"{name} has {width:,} columns, and the limit is {MAX_COLUMNS:,}. "
+            "Give each job or speed a row, and not a column."
+        )
 
 
 def is_remark(cells: list[str], width: int = 0) -> bool:
     """Whether a row is a comment or a rule. A full row that starts with a name like #7 is not."""
     first = next(filter(None, cells), "") if cells[:1] == [""] == cells[-1:] else cells[0]
-    if not _REMARK.match(first) or is_missing(first):
+    if not re.match(REMARK, first) or is_missing(first):
         return False
     return not (len(cells) == width and first[1:2].isalnum() and any(map(is_value, cells[1:])))
 
 
-def find_layout(name: str, lines: list[str], decimal: str | None) -> Layout:
-    """The layout that explains these first lines best."""
-    layouts = [layout for dialect in _DIALECTS if (layout := _layout(lines, dialect))]
-    tables = [layout for layout in layouts if layout.width > 1]
-    named = [t for t in tables if t.header and len(t.header) == t.width]
-    best = named[0] if named else max(tables, key=lambda t: t.values, default=None)
-    column = _layout(lines, _ONE_COLUMN)
-    if best and column and not named and _is_one_column(name, lines, best, column, decimal):
-        return column
-    if found := best or column or next(iter(layouts), None):
-        return found
+def find_layout(
+    name: str, lines: list[str], decimal: str | None, wanted: set[str], only: Dialect | None
+) -> Layout:
+    """The layout that best explains these lines, or those of them with the `wanted` cells."""
     filled = [(n, line.strip()) for n, line in enumerate(lines, 1) if line.strip()]
     if not filled:
         raise ModelError(f"{name} is empty. Export it again, with its rows.")
+    requests = [found for _, line in filled if (found := _WEB_LOG.match(line))]
+    if 2 * len(requests) > len(filled) and (log := _layout(name, lines, _SPACED, wanted)):
+        at = requests[0][1].count(" ")
+        return log._replace(hints={at: "time", at + 3: "status", at + 4: "response bytes"})
+    tables = []
+    for dialect in [only] if only else _DIALECTS:
+        if (table := _layout(name, lines, dialect, wanted)) and (only or len(table.names) > 1):
+            if only or (any(table.names) and table.fits):
+                return table
+            tables.append(table)
+    best = max(tables, key=_merit, default=None)
+    column = _layout(name, lines, _ONE_COLUMN, wanted)
+    if best and not (column and _is_one_column(name, lines, best, column, decimal)):
+        swf = re.search(r"(?i)\.swf\b", name) or filled[0][1].startswith(";")
+        if swf and best.names == [""] * 18:  # the Standard Workload Format
+            return best._replace(hints={1: "submit time in s", 3: "job size in s"})
+        return best
+    if column:
+        return column
     number, text = filled[min(1, len(filled) - 1)]
     cause = "has a header but no rows" if len(filled) == 1 else "has no rows with a number"
     raise ModelError(
         f"{name} {cause}: line {number} is {quoted(text)}. "
-        "It needs rows of plain numbers, separated by commas, semicolons, tabs or blanks."
+        "It needs rows of numbers, separated by commas, semicolons, tabs or blanks."
     )
+
+
+def _merit(table: Layout) -> float:
+    """Blanks split any text, so they must explain clearly more than another separator does."""
+    return table.values * (0.8 if table.dialect.separator == " " else 1)
 
 
 def _is_one_column(
     name: str, lines: list[str], table: Layout, column: Layout, decimal: str | None
 ) -> bool:
-    """Whether what looks like two columns, such as 1,5, is one number."""
-    if table.dialect.separator != "," or table.header:
+    """Whether what looks like two columns, such as 1,5 or 120 ms, is one value."""
+    rows = [line.strip() for line in lines[table.start - 1 :]]
+    rows = [row for row in rows if not (is_missing(row) or is_remark([row]))]
+    if any(table.names) or not all(map(is_value, rows)):
         return False
-    rows = [line.strip() for line in lines[table.skipped :] if line.strip()]
-    if not all(is_number(row) or is_missing(row) or is_remark([row]) for row in rows):
-        return False
-    if column.header or decimal == "," or any(row.isdigit() for row in rows):
+    if table.dialect.separator != "," or not all(map(is_number, rows)):
+        return not any(is_number(row) or is_stamp(row) for row in rows)
+    if any(column.names) or decimal == "," or any(row.isdigit() for row in rows):
         return True
     if decimal is None:
         raise ModelError(
-            f"{name}, line {table.skipped + 1}: {quoted(rows[0])} could be one number or two "
+            f"{name}, line {table.start}: {quoted(rows[0])} could be one number or two "
             "columns. Give --decimal ',' for one number, or --decimal '.' for columns."
         )
     return False
 
 
-def _layout(lines: list[str], dialect: Dialect) -> Layout | None:
-    everything = [row for row in _rows(lines, dialect) if any(row.cells)]
-    plain = [row for row in everything if not is_remark(row.cells)]
-    widths = Counter(len(row.cells) for row in plain or everything if any(map(is_value, row.cells)))
-    if not widths:
-        return None
-    width = widths.most_common(1)[0][0]
-    rows = [row for row in everything if not is_remark(row.cells, width)]
-    valued = [row for row in rows if len(row.cells) == width and any(map(is_value, row.cells))]
+def _rows(lines: list[str], dialect: Dialect) -> Iterator[tuple[int, list[str]]]:
+    for pattern, replacement in dialect.rewrites:
+        lines = [re.sub(pattern, replacement, line) for line in lines]
+    at = 0
+    while at < len(lines):
+        cells, taken = dialect.record(lines[i] + "\n" for i in range(at, len(lines)))
+        cells = lines[at].split(dialect.separator) if cells is None else cells
+        if any(cells):
+            yield at + 1, cells
+        at += taken
+
+
+def _layout(name: str, lines: list[str], dialect: Dialect, wanted: set[str]) -> Layout | None:
+    rows = dict(_rows(lines, dialect))
+    check_width(name, max(map(len, list(rows.values())[-1:]), default=0))
+    valued = {line: cells for line, cells in rows.items() if any(map(is_value, cells))}
+    plain = [cells for cells in valued.values() if not is_remark(cells)] or [*valued.values()]
+    chosen = [cells for cells in plain if wanted and wanted.issubset(cells)]
+    width = max(widths := Counter(map(len, chosen or plain)), key=widths.__getitem__, default=0)
+    rows = {line: cells for line, cells in rows.items() if not is_remark(cells, width)}
+    valued = {line: cells for line, cells in valued.items() if line in rows and len(cells) == width}
     if not valued:
         return None
-    counts = [sum(is_value(row.cells[i]) for row in valued) for i in range(width)]
+    counts = [sum(map(is_value, column)) for column in zip(*valued.values(), strict=True)]
     numeric = [i for i, count in enumerate(counts) if 2 * count > len(valued)]
     full = (
-        r for r in valued if all(is_value(r.cells[i]) or is_missing(r.cells[i]) for i in numeric)
+        n for n, c in valued.items() if all(is_value(c[i]) or is_missing(c[i]) for i in numeric)
     )
-    first = next(full, valued[0])
-    above = [row for row in rows if row.line < first.line]
+    first = next(full, min(valued))
+    above = {line: cells for line, cells in rows.items() if line < first}
 
-    header = _header(above, width, len(numeric) == width, dialect)
-    if header:
-        below = [row for row in rows if row.line > header.line]
-        start = below[1 if _is_units(below[0].cells) else 0].line
+    header, hints = _header(above, width, len(numeric) == width, dialect), {}
+    if header and not (chosen and len(rows[header]) < width):
+        names, below = rows[header], [line for line in rows if line > header]
+        if below[0] < first and _is_units(rows[below[0]], names):
+            hints = dict(enumerate(rows[below.pop(0)]))
+        start = below[0]
     else:
         # A title may hold a number, but a row that starts with one is data.
-        early = (r for r in above if is_value(r.cells[0]) or all(map(is_missing, r.cells)))
-        start = min(next(early, first).line, valued[0].line)
-        header = _commented_header(lines[: start - 1], width, dialect)
-    passed_over = [row.line for row in rows if row.line < start and row != header]
-    names = header.cells if header else None
-    if names and len(names) < width and not any(any(r.cells[len(names) :]) for r in valued):
-        width = len(names)  # The rows end in a separator and the header does not.
-    while names and len(names) > width and not names[-1]:
+        early = (
+            n for n, cells in above.items() if is_value(cells[0]) or all(map(is_missing, cells))
+        )
+        start = min(next(early, first), *valued)
+        names = _commented_header(lines[: start - 1], width, dialect) or [""] * width
+    if not any(any(cells[len(names) :]) for cells in valued.values()):
+        width = min(width, len(names))  # The rows end in a separator and the header does not.
+    while len(names) > width and not names[-1]:
         names = names[:-1]
-    return Layout(dialect, names, width, start - 1, passed_over, sum(counts))
+    titles = [line for line in rows if line < start and line != header]
+    return Layout(dialect, names, hints, start, titles, sum(counts), len(names) == width)
 
 
-def _rows(lines: list[str], dialect: Dialect) -> Iterator[_Row]:
-    records, line = dialect.records(lines), 1
-    try:
-        for cells in records:
-            yield _Row(line, [cell.strip() for cell in cells])
-            line = records.line_num + 1
-    except csv.Error:
-        return  # Not this dialect, or a fault that reading the rows will report.
-
-
-def _header(above: list[_Row], width: int, all_numeric: bool, dialect: Dialect) -> _Row | None:
-    """The row of names, among the titles, group names and units above the data."""
-    labels = [
-        row
-        for row in above
-        if not any(map(is_value, row.cells))
-        and not all(map(is_missing, row.cells))
-        and (len(row.cells) == width or (len(row.cells) > 1 and dialect.separator != " "))
-    ]
-
-    def fullness(row: _Row) -> tuple[bool, int]:
-        return not any(row.cells[width:]), sum(map(bool, row.cells))
-
-    header = None
-    for row in labels:
-        if header is None or fullness(row) > fullness(header):
-            header = row
-        elif fullness(row) == fullness(header) and not _is_units(row.cells):
-            # Straight below the names, words could as well be a first row with text in it.
-            titled = all_numeric and (width > 1 or " " in header.cells[0])
-            header = row if titled or row.line > header.line + 1 else header
+def _header(above: dict[int, list[str]], width: int, all_numeric: bool, dialect: Dialect) -> int:
+    """The line of the names, among the titles, group names and units above the data, or 0."""
+    header, most = 0, (False, 0)
+    for line, cells in above.items():
+        # A name may look like an amount, as 50% does. Below the names, such a row is data.
+        amounts = header and any(map(is_value, cells))
+        if (
+            amounts
+            or all(map(is_missing, cells))
+            or any(is_number(c) or is_stamp(c) for c in cells)
+        ):
+            continue
+        if len(cells) != width and (len(cells) == 1 or dialect.separator == " "):
+            continue
+        fullness = not any(cells[width:]), sum(map(bool, cells))
+        # Straight below the names, words could as well be a first row with text in it.
+        titled = header and all_numeric and (width > 1 or " " in above[header][0])
+        replaces = fullness == most and (titled or line > header + 1)
+        if not header or ((fullness > most or replaces) and not _is_units(cells, above[header])):
+            header, most = line, fullness
     return header
 
 
-def _commented_header(above: list[str], width: int, dialect: Dialect) -> _Row | None:
+def _commented_header(above: list[str], width: int, dialect: Dialect) -> list[str] | None:
     """Names in the last comment, as NumPy and W3C logs write them."""
     found = re.match(r"\s*[#%] *(?:Fields:)?(.+)", above[-1]) if above else None
-    row = next(_rows([found[1]], dialect), None) if found else None
-    if row and len(row.cells) == width and not any(is_value(c) or ":" in c for c in row.cells):
-        return _Row(len(above), row.cells)
-    return None
+    _, cells = next(_rows([found[1]] if found else [], dialect), (0, []))
+    return (
+        cells if len(cells) == width and not any(is_value(c) or ":" in c for c in cells) else None
+    )
 
 
-def _is_units(cells: list[str]) -> bool:
-    return all(map(_UNIT.fullmatch, cells)) and not all(map(is_missing, cells))
+def _is_units(cells: list[str], names: list[str]) -> bool:
+    """Whether every cell is a unit, or one is a unit of time under a full row of names."""
+    units = [unit_named(cell) for cell in cells if cell.islower() and cell not in _ALSO_NAMES]
+    if all(names) and any(u and u.kind == "time" for u in units) and not any(map(is_value, cells)):
+        return True
+    known = [bool(unit_named(cell) or _OTHER_UNIT.fullmatch(cell)) for cell in cells]
+    return all(known) and cells != ["-"]

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from jaxqueue.tables.power import PowerFile, read_power_table
-from jaxqueue.tables.table import Conditions, read_table, simplified
+from jaxqueue.tables.power import PowerFile, power_from
+from jaxqueue.tables.table import Conditions, Table
 from jaxqueue.tables.text import PathLike
-from jaxqueue.tables.trace import Trace, read_trace
+from jaxqueue.tables.trace import Trace, trace_from
 
 
 def read_trace_and_power(
@@ -19,15 +19,7 @@ def read_trace_and_power(
     **trace_options: Any,
 ) -> tuple[Trace, PowerFile]:
     """Read both. A condition applies to each file that has a column of its name."""
-
-    def named_in(path: PathLike) -> dict[Any, object]:
-        table = read_table(path, decimal=decimal)
-        names = {simplified(name) for name in table.names if name not in table.unnamed}
-        return {k: v for k, v in (where or {}).items() if simplified(str(k)) in names}
-
-    of_power = named_in(power) if where else {}
-    of_trace = {k: v for k, v in (where or {}).items() if k not in of_power}
-    of_trace |= named_in(trace) if of_power else {}
-    return read_trace(trace, where=of_trace, decimal=decimal, **trace_options), read_power_table(
-        power, speed_column=speed_column, power_column=power_column, where=of_power, decimal=decimal
-    )
+    named = [str(name) for name in where or {} if not str(name).isdigit()]
+    measured = Table(power, decimal, {k: v for k, v in (where or {}).items() if k in named}, named)
+    jobs = Table(trace, decimal, where, optional=measured.conditions)
+    return trace_from(jobs, **trace_options), power_from(measured, speed_column, power_column)

@@ -1,196 +1,227 @@
 """The one table reader, for traces, power tables and lists of points."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import suppress
+from collections import Counter
+from collections.abc import Callable, Container, Iterable, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxqueue.errors import ModelError
-from jaxqueue.tables.cells import decimal_marks, is_missing, quoted, to_number
-from jaxqueue.tables.formats import Columns, read_columns
+from jaxqueue.tables.cells import amount, is_missing, listed, quoted, words
+from jaxqueue.tables.delimited import Skipped
+from jaxqueue.tables.formats import SAMPLE, read_rows
+from jaxqueue.tables.layout import check_width
 from jaxqueue.tables.text import PathLike, Source
 
+MAX_ROWS = 100_000_000
 Conditions = Mapping[Any, object]
-
-
-def read_table(path: PathLike, *, decimal: str | None = None) -> "Table":
-    """Read CSV, TSV, blank-separated text, JSON Lines or Parquet, compressed or not.
-
-    Args:
-        decimal: "." or ",", for a file in which 1.234 or 1,234 could be read both ways.
-    """
-    if decimal not in (None, ".", ","):
-        raise ModelError(f"--decimal must be '.' or ',', but is {decimal!r}.")
-    source = Source(path)
-    columns = read_columns(source, decimal)
-    if not columns.lines or not columns.names:
-        raise ModelError(f"{source.name} has a header but no rows. Export it again, with its rows.")
-    return Table(source.name, columns, decimal)
+Kind = Callable[[str], object]
 
 
 class Table:
-    """Named columns. One that the file does not name is called by its number, from 1.
+    """Named columns of text. One that the file does not name is called by its number, from 1.
+
+    A sample of the first rows shows which columns to `load`, in one pass over the file.
 
     Attributes:
-        notes: sentences for the user on what was skipped or assumed. Reading a column may add one.
+        notes: sentences for the user on what was skipped or assumed.
+        conditions: those of `where` that apply. The `optional` ones need not.
+        odd: the lines that cannot be read, and the fault of the first that was found.
     """
 
-    def __init__(self, path: str, columns: Columns, decimal: str | None) -> None:
-        self.path, self._columns, self._decimal = path, columns, decimal
-        self.notes = list(columns.notes)
-        self._positions: dict[str, int] = {}
-        for i, name in enumerate(columns.names):
-            if name in self._positions:
-                raise ModelError(
-                    f"{path} has more than one column named {quoted(name)}. Give each its own name."
-                )
-            # A separator at the end of each line makes a column with no name and no cells.
-            if name or any(row[i].strip() for row in columns.sample):
-                self._positions[name or str(i + 1)] = i
-        self.names = tuple(self._positions)
-        self.unnamed = {name for name, i in self._positions.items() if not columns.names[i]}
+    def __init__(
+        self,
+        path: PathLike,
+        decimal: str | None = None,
+        where: Conditions | None = None,
+        optional: Container[str] = (),
+    ) -> None:
+        if decimal not in (None, ".", ","):
+            raise ModelError(f"--decimal must be '.' or ',', but is {decimal!r}.")
+        self._source, asked = Source(path), {str(k): str(v) for k, v in (where or {}).items()}
+        self.path, self._rows = self._source.name, read_rows(self._source, decimal, asked)
+        _, _, self.counts_in, layout, sheet = self._rows
+        check_width(self.path, len(self._rows.names))
+        self.separator = layout.dialect.separator if layout else None
+        # JSON's numbers have a decimal point, whatever the option says about another file.
+        self.decimal = decimal if layout and not sheet else None
+        self.names = [name or str(i) for i, name in enumerate(self._rows.names, 1)]
+        self._positions = {name: i for i, name in enumerate(self.names)}
+        if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
+            raise ModelError(
+                f"{self.path} has more than one column named {quoted(repeated[0])}. "
+                "Give each its own name."
+            )
+        self.unnamed = {n for n, i in self._positions.items() if not self._rows.names[i]}
+        self.hints = {
+            n: layout.hints.get(i, "") if layout else "" for n, i in self._positions.items()
+        }
+        known = {simplified(name) for name in self.names if name not in self.unnamed}
+        self.conditions = {
+            name: value
+            for name, value in asked.items()
+            if name not in optional
+            or simplified(name) in known
+            or (name, value) == ("sheet", sheet)
+        }
+        self._where = {
+            self.find(k): v for k, v in self.conditions.items() if (k, v) != ("sheet", sheet)
+        }
+        self.notes = [f"Read the sheet {quoted(sheet)}."] if sheet else []
+        self.notes += [
+            f"Kept the rows where {quoted(k)} is {quoted(v)}." for k, v in self._where.items()
+        ]
+        if layout and layout.titles:
+            lines = ", ".join(map(str, layout.titles[:10]))
+            self.notes.append(f"Skipped titles or units above the rows, on line {lines}.")
+        count = min(SAMPLE, 100_000 // max(len(self.names), 1))
+        self._read(self.names, count)
+        self.top = {name: cells[:count].to_pylist() for name, cells in self.cells.items()}
+        self._present = {n: [c for c in top if not is_missing(c)] for n, top in self.top.items()}
+        # A separator at the end of each line makes a column with no name and no cells.
+        self.names = [n for n in self.names if n not in self.unnamed or any(self.top[n])]
+        self.unnamed &= set(self.names)
 
     def __len__(self) -> int:
-        return len(self._columns.lines)
+        return len(self.lines)
+
+    def load(self, names: Iterable[str], limit: int = MAX_ROWS) -> None:
+        """Read these columns whole, into `cells`."""
+        kinds = self._read(list(names), limit + 1)
+        if len(self) > limit:
+            raise ModelError(f"{self.path} has over {limit:,} rows, the limit. Give a part of it.")
+        self.notes += [f"Skipped {kind}: {count:,}." for kind, count in kinds.items()]
+
+    def _read(self, names: list[str], enough: int) -> Counter[str]:
+        names = list(dict.fromkeys([*names, *self._where]))
+        skipped: Skipped = []
+        kinds: Counter[str] = Counter()
+        self.odd: list[int] = []
+        seen: list[str] = []
+        self.fault, parts, count = "", [], 0
+        batches = self._rows.batches([self._positions[name] for name in names], skipped)
+        with self._source.explained():
+            for lines, columns in batches if names else ():
+                part = pa.table([pc.utf8_trim_whitespace(cells) for cells in columns], names)
+                for name, value in self._where.items():
+                    seen = seen or pc.unique(part[name])[:20].to_pylist()
+                    kept = np.asarray(_equal(part[name], value))
+                    if value and (blank := pc.sum(pc.equal(part[name], "")).as_py()):
+                        kinds[f"rows with nothing in {quoted(name)}"] += blank
+                    lines, part = lines[kept], part.filter(kept)
+                parts.append((lines, part))
+                count += len(lines)
+                self._tally(skipped, kinds)
+                if count >= enough or len(self.odd) > max(10_000, count):
+                    break
+        self._tally(skipped, kinds)
+        if not count:
+            cause = "has a header but no rows. Export it again, with its rows."
+            if self._where:
+                asked = " and ".join(f"{name}={value}" for name, value in self._where.items())
+                cause = f"has no row with {asked}. Check --where against {listed(seen)}."
+            raise ModelError(self.fault or f"{self.path} {cause}")
+        self.lines = np.concatenate([lines for lines, _ in parts])
+        whole = pa.concat_tables(part for _, part in parts)
+        self.cells = dict(zip(names, whole.columns, strict=True))
+        return kinds
+
+    def _tally(self, skipped: Skipped, kinds: Counter[str]) -> None:
+        for line, cause, text in skipped:
+            if text is None:
+                kinds[cause] += 1
+            elif all(value in text for value in self._where.values()):
+                self.odd.append(line)
+                self.fault = self.fault or f"{self.path}, {self.counts_in} {line}{cause}"
+        skipped.clear()
+
+    def reject(self, rows: np.ndarray, name: str, cause: str) -> None:
+        """Count rows as odd for their cell in a column."""
+        if rows.any():
+            self.odd += self.lines[rows].tolist()
+            self.fault = self.fault or f"{self.cell(rows, name)} {cause}"
+
+    def check(self, allowed: int = 0) -> None:
+        """Raise if too many rows are odd."""
+        if (count := len(set(self.odd))) > allowed:
+            raise ModelError(
+                self.fault + f" {count:,} rows are odd, which is too many." * (count > 1)
+            )
+
+    def place(self, row: int | np.ndarray) -> str:
+        """Where a row, or the first of a mask, is in the file."""
+        return f"{self.counts_in} {self.lines[row if isinstance(row, int) else np.argmax(row)]}"
+
+    def cell(self, rows: np.ndarray, name: str) -> str:
+        """The first of these rows' cells and its place, to start a message."""
+        text = self.cells[name][int(np.argmax(rows))].as_py()
+        return f"{self.path}, {self.place(rows)}: {quoted(text)} in column {quoted(name)}"
 
     def find(self, name: str | int) -> str:
         """The file's name for a column, whatever its case, spaces, _ and -; or by its number."""
         name = str(name)
-        if name in self.names:
-            return name
-        found = [known for known in self.names if simplified(known) == simplified(name)]
+        found = [known for known in self.names if known == name]
+        found = found or [known for known in self.names if simplified(known) == simplified(name)]
+        found = found or [known for known in self.names if name == str(self._positions[known] + 1)]
+        if len(found) == 1:
+            return found[0]
+        cause = f": {quoted(name)} could be any of {listed(found)}. Give it exactly."
+        missing = f" has no column {quoted(name)}. Its columns are {listed(self.names)}."
+        raise ModelError(self.path + (cause if found else missing))
+
+    def choose(self, what: str, option: str, *evidence: list[str]) -> str | None:
+        """The column that the strongest evidence points to. If it points to several, ask."""
+        found = next(filter(None, evidence), [])
         if len(found) > 1:
             raise ModelError(
-                f"{self.path}: {quoted(name)} could be any of {listed(found)}. Give it exactly."
+                f"{self.path}: the {what} could be any of {listed(found)}. Choose with {option}."
             )
-        found = found or [known for known, i in self._positions.items() if name == str(i + 1)]
-        if not found:
-            raise ModelError(
-                f"{self.path} has no column {quoted(name)}. Its columns are {listed(self.names)}."
-            )
-        return found[0]
+        return found[0] if found else None
 
-    def line(self, row: int) -> int:
-        """The line of the file, from 1, on which a row starts. Parquet has only row numbers."""
-        return self._columns.lines[row]
+    def ask(self, cause: str, options: str) -> ModelError:
+        """The error for a column that no evidence points to."""
+        columns = listed(self.names)
+        return ModelError(
+            f"{self.path}: {cause}. Its columns are {columns}; choose with {options}."
+        )
 
-    def where(self, row: int) -> str:
-        """The file and the line, to start a message."""
-        return f"{self.path}, {self._columns.counts_in} {self.line(row)}"
+    def named(self, pattern: str, among: Iterable[str] | None = None) -> list[str]:
+        """The columns whose label has this pattern."""
+        names = self.names if among is None else among
+        return [name for name in names if re.search(pattern, self.label(name))]
+
+    def holding(self, kind: Kind, among: Iterable[str] | None = None) -> list[str]:
+        return [name for name in (self.names if among is None else among) if self.holds(name, kind)]
+
+    def values(self, name: str) -> np.ndarray:
+        """The sample's amounts, read roughly, to see a column's trend."""
+        found = filter(None, (amount(cell, ".") or amount(cell, ",") for cell in self.sample(name)))
+        return np.array([n * unit.scale / unit.parts for n, unit in found if abs(n) < 1e100])
+
+    def label(self, name: str) -> str:
+        """The words of a column's name, and of the unit or meaning that the file gives it."""
+        return words(f"{'' if name in self.unnamed else name} {self.hints[name]}")
 
     def sample(self, name: str) -> list[str]:
-        """The cells near the top of a column that are not missing, as text."""
-        position = self._positions[self.find(name)]
-        return [r[position].strip() for r in self._columns.sample if not is_missing(r[position])]
+        """The cells near the top of a column that are not missing."""
+        return self._present[name]
 
-    def holds(self, name: str, kind: Callable[[str], object]) -> bool:
+    def holds(self, name: str, kind: Kind) -> bool:
         """Whether at least half of the sample is of this kind."""
         cells = self.sample(name)
         return 2 * sum(bool(kind(cell)) for cell in cells) >= len(cells) > 0
 
-    def chunks(self, name: str) -> Iterator[pd.Series]:
-        """A column in pieces, indexed by row: text, or the numbers and times of Parquet."""
-        start = 0
-        for chunk in self._columns.chunks(self._positions[self.find(name)]):
-            yield chunk.set_axis(pd.RangeIndex(start, start := start + len(chunk)))
-        if start != len(self):
-            raise ModelError(f"{self.path} changed while it was being read. Read a copy of it.")
 
-    def matching(self, where: Conditions | None) -> "Table":
-        """The rows in which each column has the given value."""
-        if not where:
-            return self
-        kept = np.ones(len(self), bool)
-        for name, value in where.items():
-            kept &= pd.concat(self.chunks(name)).map(str).str.strip().to_numpy() == str(value)
-            if not kept.any():
-                raise ModelError(f"{self.path} has no row with {name}={value}. Check --where.")
-        old = self._columns
-        cells = [pd.concat(old.chunks(i))[kept] for i in range(len(old.names))]
-        columns = old._replace(
-            lines=np.array(old.lines)[kept].tolist(),
-            chunks=lambda i: iter([cells[i]]),
-            sample=[list(map(str, row)) for row in zip(*(c[:200] for c in cells), strict=True)],
-        )
-        return Table(self.path, columns, self._decimal)
-
-    def numbers(self, name: str, origin: int = 0) -> np.ndarray:
-        """A column as float64, with NaN for missing cells.
-
-        Args:
-            origin: taken from whole numbers before they are rounded, to keep their last digits.
-        """
-        name, parts = self.find(name), []
-        # JSON's numbers have a decimal point, whatever the option says about another file.
-        decimal = self._decimal if self._columns.separator else None
-        for chunk in self.chunks(name):
-            if chunk.dtype.kind == "M":
-                raise ModelError(f"{self.path}: column {quoted(name)} holds dates, not numbers.")
-            if chunk.dtype.kind == "m":
-                chunk = chunk / pd.Timedelta(seconds=1)
-            if chunk.dtype == object:
-                decimal = decimal or self._decimal_mark(name, chunk)
-            parts.append(self._parsed(name, chunk, decimal or ".", origin))
-        return np.concatenate(parts)
-
-    def _parsed(self, name: str, chunk: pd.Series, decimal: str, origin: int) -> np.ndarray:
-        cells = chunk.to_numpy()
-        if origin and cells.dtype.kind != "f":
-            with suppress(ValueError, OverflowError):
-                return (cells.astype(np.int64) - origin).astype(float)
-        if decimal == "." or cells.dtype != object:
-            # Python's own conversion, unlike pandas', gives the nearest float64.
-            with suppress(ValueError):
-                return cells.astype(float) - origin
-        codes, distinct = pd.factorize(cells)
-        values = [to_number(cell, decimal) for cell in distinct]
-        if None in values:
-            row = chunk.index[np.argmax(codes == values.index(None))]
-            other = "," if decimal == "." else "."
-            clash = to_number(chunk[row], other) is not None
-            advice = f" with the decimal mark {decimal!r} (see --decimal)" if clash else ""
-            raise ModelError(
-                f"{self.where(row)}: {quoted(chunk[row])} in column {quoted(name)} is not a "
-                f"number{advice}. Correct it, or empty the cell."
-            )
-        return np.array(values)[codes] - origin
-
-    def _decimal_mark(self, name: str, chunk: pd.Series) -> str | None:
-        """From the column, else from the other columns, else from the separator's custom."""
-        text = "".join(chunk.to_numpy())
-        if "." not in text and "," not in text:
-            return None
-        mark = next(iter(decimal_marks(chunk)), None)
-        doubtful = (row for row, cell in chunk.items() if re.search(r"\d[.,]\d{3}\s*$", cell))
-        if mark is None and (row := next(doubtful, None)) is not None:
-            written = "," if "," in chunk[row] else "."
-            others = set(decimal_marks(cell for cells in self._columns.sample for cell in cells))
-            customary = "," if self._columns.separator == ";" else "."
-            # 374 beside 1.234 is how thousands look.
-            grouped = written == "." and any(re.fullmatch(r"\s*\d{2,3}\s*", cell) for cell in chunk)
-            if written == "." and self._columns.separator in (",", None):
-                mark = written
-            elif len(others) == 1 and (written in others or customary in others):
-                (mark,) = others
-            elif not others and written == customary and not grouped:
-                mark = written
-            elif to_number(chunk[row], written) is not None:
-                raise ModelError(
-                    f"{self.where(row)}: in {quoted(chunk[row])} (column {quoted(name)}), "
-                    f"{written!r} could mark decimals or thousands. Name the decimal mark with "
-                    "--decimal '.' or --decimal ','."
-                )
-        if mark == ",":
-            self.notes.append(f"Read {quoted(name)} with a decimal comma (--decimal changes this).")
-        return mark
+def _equal(cells: pa.ChunkedArray, value: str) -> pa.ChunkedArray:
+    """As text, but 4.0 is 4 and true is True."""
+    if whole := re.fullmatch(r"(-?[0-9]+)(\.0+)?", value):
+        return pc.match_substring_regex(cells, rf"^{whole[1]}([.,]0+)?$")
+    truth = value.lower() in ("true", "false")
+    return pc.equal(pc.utf8_lower(cells), value.lower()) if truth else pc.equal(cells, value)
 
 
 def simplified(name: str) -> str:
     return re.sub(r"[\s_-]+", "", name).casefold()
-
-
-def listed(names: Iterable[str]) -> str:
-    return ", ".join(map(quoted, names))

@@ -1,0 +1,101 @@
+"""Recognising tables that look like traces, but are not one row for each job."""
+
+import re
+
+import numpy as np
+
+from jaxqueue.errors import ModelError
+from jaxqueue.tables.cells import is_amount, listed, quoted, stamp
+from jaxqueue.tables.table import Table
+
+# Each pattern is searched for in the words of a column's name.
+LABEL = (
+    r"\b((job|[pug])?id|index|idx|no|nr|row|seq|status|code|port|version|priority|user|year)$"
+    r"|^(unnamed|index level) \d"
+)
+_THINGS = r"(job|req|request|sample|hit|arrival|invocation|occurrence|observation)s?"
+_COUNT = rf"^(({_THINGS} )?(counts?|cnt|freq|frequency)|n|[rqt]ps)$"
+_COUNT += rf"|^((n|num|number|number of|total) )?{_THINGS}(?<=s)( per \w+)?$"
+_SHARE = r"^(weight|prob\w*|p[dm]f|density|share|fraction|percent|percentage|pct|le)$"
+_DISTRIBUTIONS = {
+    "a distribution function": r"\b([ce]?cdf|cumul\w*|cum|percentiles?|quantiles?)\b",
+    "a histogram": rf"{_COUNT}|{_SHARE}|^(bin|bucket)s?\b",
+}
+_STATISTIC = r"^(mean|avg|average|median|min|minimum|max|maximum|std|p\d\d)\b"
+_RANGE = re.compile(r"[\[(]?[\d.]+ ?[a-z]* ?(-|–|to|,|\.\.) ?[\d.]+ ?[a-z]*[])]?|p\d[\d.]*", re.I)
+_STARTS, _ENDS = {"start", "begin", "arrival"}, {"end", "stop", "finish", "departure"}
+
+
+def refuse_mixed_rows(table: Table, size_name: str | None) -> None:
+    """Refuse a table with several rows for each job."""
+    for name in table.named("^job id$"):
+        if any(re.search(r"\.(batch|extern|0)$", cell) for cell in table.top[name][1:]) and any(
+            "." not in cell for cell in table.top[name]
+        ):
+            raise ModelError(f"{table.path} has a row for each step of a job. Run sacct with -X.")
+    measures = table.named(r"^(metric|measure|measurement)( name)?$")
+    values = table.named(r"^(data )?val(ue)?$")
+    if size_name is None and values:
+        measures += table.named(r"^(name|key|field|counter|variable|series|kind|type|event)$")
+    for name in table.names:
+        rows = zip(table.top[name], table.top[values[0] if values else name], strict=True)
+        kinds = list(dict.fromkeys(kind for kind, value in rows if kind and value))
+        events = {kind.lower() for kind in kinds}
+        mixed = name in measures or (events & _STARTS and events & _ENDS)
+        if mixed and len(kinds) > 1 and not table.holds(name, is_amount):
+            raise ModelError(
+                f"{table.path} is not one row for each job: {quoted(name)} mixes {listed(kinds)}. "
+                f"Keep one kind with --where {quoted(name)[1:-1]}=VALUE."
+            )
+
+
+def refuse_summaries(table: Table, size_name: str | None, time_name: str | None) -> None:
+    """Refuse a table whose rows stand for many jobs each."""
+    passed = {time_name, *table.named(LABEL)}
+    amounts = [name for name in table.holding(is_amount) if name not in passed]
+    statistics, counts, found = table.named(_STATISTIC, amounts), table.named(_COUNT, amounts), {}
+    if time_name is None:
+        found = _distributions(table, amounts, size_name)
+    elif size_name in (None, *statistics) and set(amounts) <= {*counts, *statistics}:
+        found = {"a histogram of arrivals over time": counts * _is_regular(table, time_name)}
+    if len(statistics) > 2 and size_name in (None, *statistics):
+        found["a table of statistics"] = statistics
+    for kind, names in found.items():
+        if names:
+            raise ModelError(
+                f"{table.path} looks like {kind}, going by {quoted(names[0])}, and not like one "
+                "row for each job. Give the jobs themselves. If these are jobs, rename that column."
+            )
+
+
+def _distributions(table: Table, amounts: list[str], size_name: str | None) -> dict[str, list[str]]:
+    """For each kind of distribution, the columns that show it beside a column of bins."""
+    values = {name: own for name in amounts if len(own := table.values(name)) > 1}
+    signs = {name: set(np.sign(np.diff(own))) - {0} for name, own in values.items()}
+    ordered = [name for name in values if len(signs[name]) == 1]
+    bins = ordered + table.holding(_RANGE.fullmatch)
+    if size_name is None and len(amounts) == 2:
+        bins += [name for name, own in values.items() if len(set(own)) == len(own)]
+
+    def beside_bins(names: list[str]) -> list[str]:
+        return [n for n in names if set(bins) - {n} and size_name in (None, n, *bins)]
+
+    found = {kind: beside_bins(table.named(pattern)) for kind, pattern in _DISTRIBUTIONS.items()}
+    # Shares that add up or rise to the whole need no name. A row number rises too, but evenly.
+    parts = [name for name, own in values.items() if own.min() >= 0 and abs(own.sum() - 1) < 1e-3]
+    found["a histogram"] += beside_bins(parts)
+    whole = [
+        n for n in ordered if signs[n] == {1} and len(values[n]) > 2 and values[n][-1] in (1, 100)
+    ]
+    shares = [n for n in whole if values[n][-1] == 1 or set(np.diff(values[n])) != {1}]
+    if len(ordered) > 1 and not any(found.values()):
+        found["a distribution function"] = beside_bins(shares)
+    return found
+
+
+def _is_regular(table: Table, name: str) -> bool:
+    """Whether the times are evenly spaced."""
+    stamps = filter(None, map(stamp, table.sample(name)))
+    gaps = np.diff([60 * int(t["minute"] or 0) + int(t["second"] or 0) for t in stamps]) % 3600
+    gaps = gaps if len(gaps) else np.diff(table.values(name))
+    return len(gaps) > 1 and bool(np.isclose(gaps, np.median(gaps)).mean() > 0.8)
