@@ -7,8 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxqueue.exact.general.climb import Climb, climb
-from jaxqueue.exact.general.descent import AREA, ENERGY, TIME, UNIT
-from jaxqueue.exact.general.slab import Up
+from jaxqueue.exact.general.descent import AREA, ENERGY, TIME, UNIT, Level
 from jaxqueue.exact.general.system import System
 from jaxqueue.exact.general.waking import renewing
 from jaxqueue.model.arrivals import stationary
@@ -71,10 +70,8 @@ class Cycle(NamedTuple):
         return self.active[TIME] + self.inactive
 
 
-def cycle(
-    system: System, rest: Rest, threshold: Array, from_zero: Array, up: Up, down: Array
-) -> Cycle:
-    """The cycle, from the rows going up from zero, and up and down from the threshold."""
+def cycle(system: System, rest: Rest, threshold: Array, level: Level) -> Cycle:
+    from_zero, up, down = level
     states, waking, (_, tempo, _, wanted) = len(system.d1), system.waking, system.server
     asleep = climb(rest.chain, rest.rates[:, None], threshold, wanted, order=1)
     sleeping = rest.dozed @ rest.entry

@@ -23,15 +23,20 @@ TIME, AREA, ENERGY, ABOVE = range(4)
 UNIT = 2.0**-64
 
 
-class Descent(NamedTuple):
-    """All that a threshold needs of the pass. `above` and `below` are for its step, or for all."""
+class Level(NamedTuple):
+    """All that a cycle needs of the pass."""
 
     from_zero: Array  # the rows going up from an empty server that is awake
-    above: Up  # the rows going up from the step's ceiling, or from the top step's floor
-    below: Array  # the rows going down from the step's floor, all the way to zero
+    up: Up  # the rows going up from the threshold
+    down: Array  # the rows going down from the threshold, all the way to zero
 
-    def for_step(self, index: Array) -> "Descent":
-        return Descent(self.from_zero, *entry((self.above, self.below), index))
+
+class Descent(NamedTuple):
+    """The pass, kept for every step."""
+
+    from_zero: Array
+    above: Up  # the rows going up from each step's ceiling, and from the top step's floor
+    below: Array  # the rows going down from each step's floor to zero
 
 
 class Passed(NamedTuple):
@@ -47,9 +52,10 @@ class Passed(NamedTuple):
         return appended(entry(self.up, slice(1, None)), entry(self.up, -1))
 
 
-def descend_to(system: System, threshold: Array) -> Descent:
+def descend_to(system: System, threshold: Array) -> Level:
     """The pass for one threshold, in memory that does not grow with the steps."""
-    return _descend_to(system.server, system.steps, system.locate(threshold))
+    cut, target = system.cut_at(threshold).steps, system.locate(threshold)
+    return _descend_to(system.server, system.steps, cut, target, *_place(system, threshold))
 
 
 def descend(system: System) -> Descent:
@@ -57,27 +63,44 @@ def descend(system: System) -> Descent:
     return _descend(system.server, system.steps)
 
 
-def at_level(system: System, descent: Descent, x: Array) -> tuple[Up, Array]:
-    """The rows going up from x, and down from x to zero, from the entry of x's step."""
-    beyond = jnp.where(x > system.starts[-1], x - system.starts[-1], 0.0)
-    return _at_level(system.server, system.split(x), descent.above, descent.below, beyond)
+def at_level(system: System, descent: Descent, x: Array) -> Level:
+    """Any level, from the pass for all."""
+    step = Level(descent.from_zero, *entry((descent.above, descent.below), system.locate(x)))
+    return batch_last(_within_step)(system.server, step, *_place(system, x))
+
+
+def _place(system: System, x: Array) -> tuple[Step, Array]:
+    """The two parts of x's step, and how far x is above the last edge."""
+    return system.split(x), jnp.where(x > system.starts[-1], x - system.starts[-1], 0.0)
 
 
 @batch_last
-def _descend_to(server: Server, steps: Step, target: Array) -> Descent:
+def _descend_to(
+    server: Server, steps: Step, cut: Step, target: Array, parts: Step, beyond: Array
+) -> Level:
+    if batch_size(server, cut) == 1:
+        # One loop compiles in half the time of two.
+        return _keeping(server, cut, target + 1, target + 1)
+    # Cutting each model at its own threshold would stop a batch from sharing the widths.
+    ceiling = jnp.minimum(target + 1, len(steps.start) - 1)
+    return _within_step(server, _keeping(server, steps, ceiling, target), parts, beyond)
+
+
+def _keeping(server: Server, steps: Step, upper: Array, lower: Array) -> Level:
+    """The rows going up from the floor of step `upper`, and down from that of step `lower`."""
     top = len(steps.start) - 1
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def down(carry: tuple[Up, Up, Array], item: tuple[Array, Step]) -> tuple:
         (up, above, below), (index, step) = carry, item
         up, falling, _ = _through(server, step, up, index == top)
-        above = choose(index == jnp.minimum(target + 1, top), up, above)
-        return (up, above, jnp.where(index < target, continued(below, falling), below)), None
+        below = jnp.where(index < lower, continued(below, falling), below)
+        return (up, choose(index == upper, up, above), below), None
 
-    size = batch_size(server, steps, target)
+    size = batch_size(server, steps, lower)
     start = widened((_nothing(server), _nothing(server), _staying(server)), size)
     up, above, below = lax.scan(down, start, (np.arange(top + 1), steps), reverse=True)[0]
-    return Descent(up.working, above, below)
+    return Level(up.working, above, below)
 
 
 @batch_last
@@ -90,15 +113,17 @@ def _descend(server: Server, steps: Step) -> Descent:
     return Descent(passed.up.working[0], passed.ceilings, lax.scan(upwards, start, passed.down)[1])
 
 
-@batch_last
-def _at_level(server: Server, parts: Step, above: Up, below: Array, beyond: Array) -> tuple:
+def _within_step(server: Server, step: Level, parts: Step, beyond: Array) -> Level:
+    """A level, from the rows going up from its step's ceiling and down from its step's floor."""
+    from_zero, above, below = step
+
     def raised(rows: Array) -> Array:
         # The top step is the same everywhere, but for the height that the area counts.
         area = np.arange(rows.shape[1]) == len(below) + AREA
         return rows + area[None, :, None] * rows[:, len(below) + TIME, None] * beyond
 
     passed = through_all(server, parts, jax.tree.map(raised, above))
-    return entry(passed.up, 1), continued(passed.down[0], below)
+    return Level(from_zero, entry(passed.up, 1), continued(passed.down[0], below))
 
 
 def through_all(server: Server, steps: Step, above: Up | None = None) -> Passed:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxqueue.exact.general.algebra import batch_last, batch_size, product, row_sums, solve, widened
 from jaxqueue.exact.general.climb import carried, climb
 from jaxqueue.exact.general.cycle import Cycle, Rest, cycle
-from jaxqueue.exact.general.descent import AREA, TIME, UNIT, Passed, through_all
+from jaxqueue.exact.general.descent import AREA, TIME, UNIT, Level, Passed, through_all
 from jaxqueue.exact.general.inactive import Spread, inactive_at
 from jaxqueue.exact.general.slab import Slab, Up, continued, slab
 from jaxqueue.exact.general.system import Server, Step, System
@@ -44,7 +44,7 @@ class Distribution(NamedTuple):
         last_below, system = system.locate(threshold), system.cut_at(threshold)
         rest, (passed, down) = Rest.of(system), _pass(system.server, system.steps, last_below)
         up = entry(passed.up, last_below + 1)
-        found = cycle(system, rest, threshold, passed.up.working[0], up, down)
+        found = cycle(system, rest, threshold, Level(passed.up.working[0], up, down))
         passing = found.passing[None]
         if system.waking is None:
             waking = Up(passing, None)

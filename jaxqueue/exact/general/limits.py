@@ -25,8 +25,10 @@ MAX_UP_STATES, MAX_WAKING_STATES = 512, 2048
 MAX_BLOCKS, _MAX_BLOCK_STATES, TRACED_BLOCKS = 512, 8192, 128
 # The blocks are chosen to leave out a chance far below what the solver accepts.
 _LEFT_OUT = 1e-20
-# Rounding errors may be magnified this much and still leave nine digits.
-_MAGNIFICATION = 2e6
+# Rounding errors, of about 2e-15, may be magnified this much and still leave nine digits.
+_MAGNIFICATION = 2e5
+# A burst's own load may be one too, which magnifies errors as the root of its length in events.
+_LONGEST_BURST = 1e12
 # Float64 spans about this many factors of e on either side of one.
 _E_FOLDS = 700.0
 
@@ -40,10 +42,11 @@ def screen_general(model: Model) -> Array:
     # Near a load of one, the answer moves with the load as fast as the step is wide in jobs.
     excess, widths = load - speeds[:-1], jnp.diff(system.starts)
     near = jnp.abs(excess) * _MAGNIFICATION < load * jnp.where(excess > 0, _E_FOLDS, 1.0)
-    residual_job = jobs.initial @ jobs.remaining_square / jobs.mean
-    narrow = jnp.sum(jnp.where(near, widths, 0.0)) < _MAGNIFICATION * residual_job
-    # A burst's own load may be one too. Its workload then wanders as the root of its length.
-    common = (system.d0 + system.d1) * _MAGNIFICATION**2 > -jnp.diagonal(system.d0)[:, None]
+    # Half the variance for each unit of work, with arrivals as even as their states allow.
+    evenness = 1 - 1 / len(system.d0)
+    wander = jobs.initial @ jobs.remaining_square / jobs.mean - evenness * jobs.mean / 2
+    narrow = jnp.sum(jnp.where(near, widths, 0.0)) < _MAGNIFICATION * wander
+    common = (system.d0 + system.d1) * _LONGEST_BURST > -jnp.diagonal(system.d0)[:, None]
     mixing = jnp.all(reachable(common * 1.0) > 0)
 
     spans = [jnp.maximum(system.fastest, tempo / jnp.min(speeds)) * system.starts[-1]]
