@@ -28,7 +28,7 @@ _LEFT_OUT = 1e-20
 # Rounding errors, of about 2e-15, may be magnified this much and still leave nine digits.
 _MAGNIFICATION = 2e5
 # A burst's own load may be one too, which magnifies errors as the root of its length in events.
-_LONGEST_BURST = 1e12
+_LONGEST_BURST = 1e13
 # Float64 spans about this many factors of e on either side of one.
 _E_FOLDS = 700.0
 
