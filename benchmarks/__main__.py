@@ -38,7 +38,7 @@ def main():
 def _machine():
     import jax
 
-    from jaxqueue.batch.devices import cpu_cores
+    from jaxqueue.batch.machine import cpu_cores
 
     return {
         "device": jax.devices()[0].device_kind,

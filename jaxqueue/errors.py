@@ -2,6 +2,8 @@
 
 import difflib
 import importlib
+import importlib.metadata
+import re
 from collections.abc import Iterable
 from types import ModuleType
 
@@ -20,6 +22,16 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> ModelError:
     nearest = difflib.get_close_matches(str(name).lower(), choices, n=1, cutoff=0.5)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     return ModelError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(choices)}.")
+
+
+def require_local(path: object) -> None:
+    """Raise for an address such as s3://bucket/x, even after `pathlib` has merged its slashes."""
+    if re.match(r"([\w+.-]+::)*[A-Za-z][\w+.-]+:/", str(path)):
+        address = re.sub(":/+", "://", str(path), count=1)
+        raise ModelError(
+            f"{address} is an address, and jaxqueue writes only to disks. Give a path on a local "
+            "or mounted disk, and copy the result afterwards."
+        )
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import jaxqueue as jq
-from jaxqueue.batch import plan
+from jaxqueue.batch.ends import chunks
 from tests.models import PAPER, Ramp
 from tests.processes import STUDY, strict_json
 
@@ -38,7 +38,7 @@ def assert_same(found, expected):
 
 def test_in_memory_with_a_users_curve(client, monkeypatch):
     expected = jq.sweep(MODEL, GRID)
-    monkeypatch.setattr(plan, "CHUNK_CONFIGURATIONS", 30)
+    monkeypatch.setattr(chunks, "CHUNK_CONFIGURATIONS", 30)
     assert_same(jq.sweep(MODEL, GRID, client=client), expected)
     assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
@@ -65,7 +65,7 @@ def test_a_worker_killed_midway(client, monkeypatch, tmp_path):
             time.sleep(0.005)
         os.kill(victim, signal.SIGKILL)
 
-    monkeypatch.setattr(plan, "CHUNK_CONFIGURATIONS", 3)
+    monkeypatch.setattr(chunks, "CHUNK_CONFIGURATIONS", 3)
     killer = threading.Thread(target=kill)
     killer.start()
     found = jq.sweep(MODEL, GRID, out=tmp_path / "a.zarr", client=client)

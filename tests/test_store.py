@@ -7,8 +7,8 @@ import xarray as xr
 
 import jaxqueue as jq
 from benchmarks import printed
-from jaxqueue.batch import plan
-from jaxqueue.batch.store import PENDING
+from jaxqueue.batch.ends import chunks
+from jaxqueue.batch.ends.store_format import PENDING
 from tests.models import ROOT, THREE_SPEEDS
 from tests.processes import python
 
@@ -19,7 +19,7 @@ METRICS = ["cost", "p_empty"]
 DOOMED = """
 import os, signal, sys
 import jaxqueue as jq
-from jaxqueue.batch import plan
+from jaxqueue.batch.ends import chunks
 from tests.test_store import GRID, METRICS, THREE_SPEEDS
 
 path, left = sys.argv[1], [int(sys.argv[2])]
@@ -31,14 +31,14 @@ def watch(event, arguments):
             os.kill(os.getpid(), signal.SIGKILL)
 
 sys.addaudithook(watch)
-plan.CHUNK_CONFIGURATIONS = 3
+chunks.CHUNK_CONFIGURATIONS = 3
 jq.sweep(THREE_SPEEDS, GRID, metrics=METRICS, out=path)
 """
 
 
 @pytest.fixture(autouse=True)
 def ten_chunks(monkeypatch):
-    monkeypatch.setattr(plan, "CHUNK_CONFIGURATIONS", 3)
+    monkeypatch.setattr(chunks, "CHUNK_CONFIGURATIONS", 3)
 
 
 def sweep(path, model=THREE_SPEEDS, grid=GRID, metrics=METRICS):

@@ -1,15 +1,9 @@
-import threading
-import time
-
-import jax
 import numpy as np
 import pytest
 
 import jaxqueue as jq
 from benchmarks import printed
-from jaxqueue.batch import chunk, kernels, plan, runner
 from jaxqueue.batch.summary import configuration, least_cost, summarise
-from jaxqueue.batch.threads import in_threads
 from jaxqueue.plots.sweep import sweep_figure
 from jaxqueue.policy.paper import figure_tables
 from tests.models import PAPER, THREE_SPEEDS, Ramp
@@ -34,6 +28,8 @@ def assert_printed(model, result):
         (RATES, {"wake_threshold": [1, 3], "holding": [1, 2]}),
         ({"speeds": [[1, 2, 3], [3, 2, 5]], "job_mean": [1, 2], "exponent": [2, 2.5]}, None),
         ({"wake_threshold": [0.5, 3]}, None),
+        ({"job_mean": [1, 2], "wake_threshold": [0, 1, 2, 9], "idle": [1, 2]} | RATES, None),
+        ({"edges": [[1, 2], [0.5, 7]], "wake_threshold": [0, 1, 2, 9]}, None),
     ],
 )
 def test_every_configuration_matches_the_printed_formulas(grid, points):
@@ -55,6 +51,30 @@ def test_axes_that_change_the_shapes():
     assert_printed(model, result.isel(step=[0, 2]))
 
 
+def test_whole_parts_bring_their_own_weights():
+    costs = [PAPER.costs, jq.Costs(1.0, jq.PowerTable([1, 5], [2, 9]), 2.0, 3.0)]
+    rates, levels = RATES["arrival_rate"], [0, 1.5]
+    found = jq.sweep(THREE_SPEEDS, RATES | {"wake_threshold": levels, "costs": costs}).cost.values
+    for (i, j, k), cost in np.ndenumerate(found):
+        one = THREE_SPEEDS.replace(arrival_rate=rates[i], wake_threshold=levels[j], costs=costs[k])
+        assert cost == pytest.approx(printed.metrics(one)["cost"], rel=1e-10)
+
+
+@pytest.mark.parametrize("r0", [1.0, 0.05], ids=["plain", "guarded"])
+def test_thresholds_on_edges_and_between_them(r0):
+    on_edges = np.linspace(0, 22.4, 33)[:32]
+    levels = np.concatenate([on_edges, on_edges + 1e-9, on_edges + 0.04])
+    model = PAPER.replace(r0=r0, r1=0.2)
+    result = jq.sweep(model, {"wake_threshold": levels, "alpha": [1.0, 1.5]})
+    assert_printed(model, result.isel(wake_threshold=[0, 1, 9, 31, 32, 41, 64, 70, 95], alpha=[0]))
+
+
+def test_the_result_can_be_changed_in_place():
+    result = jq.sweep(THREE_SPEEDS, RATES | {"holding": [1, 2]})
+    result.p_empty[0, 0] = 7
+    assert (result.p_empty == 7).sum() == 1
+
+
 def test_bad_configurations_get_a_status_and_disturb_no_other():
     grid = {"arrival_rate": [1, 2, -1, np.nan], "wake_threshold": [2, -1, 1e300], "idle": [0.6, -1]}
     result = jq.sweep(THREE_SPEEDS, grid)
@@ -64,80 +84,6 @@ def test_bad_configurations_get_a_status_and_disturb_no_other():
     assert result.cost[0, 0, 0] == pytest.approx(printed.metrics(THREE_SPEEDS)["cost"], rel=1e-12)
     assert result.cost[1, 0, 0] == np.inf
     assert np.isfinite(result.cost).sum() == 1
-
-
-def test_small_chunks_give_the_same_result(monkeypatch):
-    grid = {"wake_threshold": np.linspace(0, 5, 7), "arrival_rate": np.linspace(0.5, 1.5, 5)}
-    monkeypatch.setattr(plan, "CHUNK_CONFIGURATIONS", 4)
-    assert_printed(THREE_SPEEDS, jq.sweep(THREE_SPEEDS, grid))
-
-
-def test_one_pass_for_each_curve_and_no_new_compilation(monkeypatch):
-    jq.sweep(THREE_SPEEDS, RATES | {"wake_threshold": [1, 2]})
-    calls, batched = [], kernels.batched
-    monkeypatch.setattr(kernels, "batched", lambda k, d: calls.append(k) or batched(k, d))
-    grid = {"arrival_rate": np.linspace(0.1, 1, 77), "wake_threshold": range(300), "idle": range(9)}
-    # Set for all threads. `jax.no_tracing()` would not reach those that run the kernels.
-    jax.config.update("jax_no_tracing", True)
-    try:
-        jq.sweep(THREE_SPEEDS, grid)
-    finally:
-        jax.config.update("jax_no_tracing", False)
-    assert calls.count(kernels.one_pass) == 1
-    assert kernels.whole not in calls
-
-
-def test_a_chunk_under_way_is_dropped_when_another_fails(monkeypatch):
-    second_started, batches = threading.Event(), []
-
-    def compute(part, advance):
-        if part == "first":
-            second_started.wait(10)
-            raise jq.ModelError("failed")
-        second_started.set()
-        for batch in range(1000):
-            advance(1)
-            batches.append(batch)
-            time.sleep(0.01)
-
-    monkeypatch.setattr(chunk, "compute", compute)
-    with pytest.raises(jq.ModelError, match="failed"):
-        list(chunk.compute_all(["first", "second"], lambda amount: None))
-    assert second_started.is_set()
-    assert len(batches) < 1000
-
-
-def test_results_do_not_pile_up_behind_a_slow_reader():
-    items = iter(range(100))
-    results = in_threads(str, items, threads=2)
-    assert [next(results), next(results)] == ["0", "1"]
-    assert next(items) < 10
-
-
-def test_a_batch_that_runs_out_of_memory_is_retried_smaller(monkeypatch):
-    sizes, batched = [], kernels.batched
-
-    def scarce(kernel, devices):
-        def call(model, rows):
-            sizes.append(len(rows["arrival_rate"]))
-            if sizes[-1] > 128:
-                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-            return batched(kernel, devices)(model, rows)
-
-        return call
-
-    monkeypatch.setattr(kernels, "batched", scarce)
-    assert_printed(THREE_SPEEDS, jq.sweep(THREE_SPEEDS, RATES))
-    assert sizes == [512, 256, 128]
-
-
-def test_batches_follow_the_devices_memory(monkeypatch):
-    def rows(memory):
-        device = type("Gpu", (), {"memory_stats": lambda self: {"bytes_limit": memory}})()
-        monkeypatch.setattr(jax, "local_devices", lambda: [device])
-        return runner.batch_for(10, 200, {"alpha"}, 10**6, 201).rows
-
-    assert rows(2**35) == 16 * rows(2**31)
 
 
 def test_metrics_names_the_variables():

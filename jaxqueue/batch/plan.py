@@ -1,30 +1,29 @@
-"""What a sweep asks for: its axes, checked, and its division into chunks."""
+"""What a sweep asks for: its axes and its variables, checked."""
 
-import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Iterable, Mapping, Sized
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import jax
 import numpy as np
-import xarray as xr
 
+from jaxqueue.batch.regions import Region
 from jaxqueue.errors import ModelError, unknown_name
 from jaxqueue.model.costs import WEIGHTS, PowerTable
+from jaxqueue.model.jobs import PhaseType
+from jaxqueue.model.metric_names import LATE, TAILS, parse_metric
 from jaxqueue.model.metrics import METRIC_NAMES, Metrics
-from jaxqueue.model.model import PARTS, Model, checked, is_static, parameters
+from jaxqueue.model.model import PARTS, Model, checked, is_static, parameter_names, parameters
 from jaxqueue.model.value import numbers
 
 MAX_AXIS = 10**8
 MAX_CONFIGURATIONS = 10**12
-CHUNK_CONFIGURATIONS = 2**19
-# Steps times block entries in one chunk: about a second of work on one core.
-_CHUNK_WORK = 2**27
 
-Region = tuple[slice, ...]
-# What a new value costs: a compilation, a downward pass, two partial steps, or a product.
+# What a new value costs: a batch of its own, a pass, at most two partial steps, or a product.
 Role = Literal["structure", "curve", "threshold", "weight"]
+# The name of the one dimension into which all dimensions of curves are folded.
+CURVES = "<curves>"
 
 
 @dataclass(frozen=True)
@@ -37,6 +36,12 @@ class Axis:
 
 @dataclass(frozen=True)
 class Plan:
+    """A sweep is curves × thresholds × cost weights.
+
+    A *curve* is whatever needs a pass of its own: one combination of the values of every axis that
+    is neither a threshold nor a weight. Curves are numbered in the order of the result.
+    """
+
     model: Model
     axes: tuple[Axis, ...]
     variables: tuple[str, ...]
@@ -61,19 +66,20 @@ class Plan:
         lengths = {axis.name: len(axis.values) for axis in self.axes if axis.dim == "point"}
         if len(set(lengths.values())) > 1:
             raise ModelError(f"The points must have equal lengths, but have {lengths}.")
+        if "job_scv" in names and {"initial", "generator"} & {*names}:
+            raise ModelError("job_scv sets initial and generator. Sweep it or them, not both.")
+        delays = [axis.values for axis in self.axes if axis.name == "sleep_delay"]
+        priced = self.model.costs.standby is not None or {"standby", "costs"} & {*names}
+        if delays and np.any(delays[0] > 0) and not priced:
+            raise ModelError(
+                "A sleep_delay needs standby, the power while awake and empty. Add it to the costs."
+            )
         require_size(self.sizes)
         if not self.having("structure"):
             self.shapes_of(self.model)
 
     def having(self, *roles: Role) -> list[Axis]:
         return [axis for axis in self.axes if axis.role in roles]
-
-    def shapes_of(self, base: Model) -> tuple[int, int]:
-        """The phases and steps of one configuration. Raises if the axes' shapes do not fit."""
-        with jax.enable_x64(True):
-            row = {axis.name: axis.values[0] for axis in self.having("curve")}
-            initial, speeds = _sized_arrays.eval_shape(base, row)
-        return initial.size, speeds.size
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -88,29 +94,61 @@ class Plan:
         return math.prod(self.shape)
 
     @property
-    def curve_dims(self) -> list[str]:
-        """The dimensions along which each entry needs a pass of its own."""
-        return list(dict.fromkeys(axis.dim for axis in self.having("structure", "curve")))
+    def curve_sizes(self) -> dict[str, int]:
+        dims = {axis.dim for axis in self.having("structure", "curve")}
+        return {dim: size for dim, size in self.sizes.items() if dim in dims}
 
     @property
-    def shared_thresholds(self) -> Axis | None:
-        """The thresholds, if every curve is to be tried at all of them."""
-        return next((a for a in self.having("threshold") if a.dim not in self.curve_dims), None)
+    def curve_count(self) -> int:
+        return math.prod(self.curve_sizes.values())
 
-    def chunk_shape(self) -> tuple[int, ...]:
-        """A chunk holds all of a curve's thresholds and weights if it can, and then more curves."""
-        phases, steps = self.shapes_of(self.model) if not self.having("structure") else (2, 200)
-        room, passes = CHUNK_CONFIGURATIONS, max(64, _CHUNK_WORK // (steps * (phases + 1) ** 2))
-        shared = [a.dim for a in self.having("threshold") + self.having("weight")]
-        lengths = {}
-        for dim in dict.fromkeys([d for d in shared if d not in self.curve_dims]):
-            lengths[dim] = _even_share(self.sizes[dim], room)
-            room //= lengths[dim]
-        room = min(room, passes)
-        for dim in reversed(self.curve_dims):
-            lengths[dim] = _even_share(self.sizes[dim], room)
-            room //= lengths[dim]
-        return tuple(lengths[dim] for dim in self.sizes)
+    @property
+    def thresholds(self) -> Axis | None:
+        """The thresholds, if every curve is to be tried at all of them."""
+        return next((a for a in self.having("threshold") if a.dim not in self.curve_sizes), None)
+
+    @property
+    def row_axes(self) -> list[Axis]:
+        """The axes whose values differ between the rows of one batch."""
+        shared = self.thresholds
+        return [axis for axis in self.having("curve", "threshold") if axis is not shared]
+
+    @property
+    def folded_dims(self) -> list[str]:
+        """The result's dimensions, with `CURVES` in place of all those of the curves."""
+        curve_dims = list(self.curve_sizes)
+        dims = [CURVES if [dim] == curve_dims[-1:] else dim for dim in self.sizes]
+        return [dim for dim in dims if dim not in curve_dims] + ([] if curve_dims else [CURVES])
+
+    def unfolded(self, array: np.ndarray, shape: Iterable[int]) -> np.ndarray:
+        """A view of a folded array with the result's dimensions, which have these lengths."""
+        lengths, curve_dims = dict(zip(self.sizes, shape, strict=True)), list(self.curve_sizes)
+        dims = [d for dim in self.folded_dims for d in (curve_dims if dim == CURVES else [dim])]
+        spread = array.reshape([lengths[dim] for dim in dims])
+        return spread.transpose([dims.index(dim) for dim in self.sizes])
+
+    def positions(self, dim: str, curves: np.ndarray) -> np.ndarray:
+        """Where these curves lie along one of their dimensions."""
+        sizes = self.curve_sizes
+        later = list(sizes.values())[list(sizes).index(dim) + 1 :]
+        return curves // math.prod(later) % sizes[dim]
+
+    def shapes_of(self, base: Model) -> tuple[int, int]:
+        """The phases and steps of one configuration. Raises if the axes' shapes do not fit."""
+        own = parameters(base)
+        row = {axis.name: axis.values[0] for axis in self.having("curve")}
+
+        def sized(model: Model, row: dict[str, Any]) -> tuple[Any, Any]:
+            model = model.replace(**row)
+            return model.jobs.initial, model.speed.steps().speeds
+
+        with jax.enable_x64(True):
+            if all(np.shape(own.get(name, 0.0)) == np.shape(row[name]) for name in row):
+                initial, speeds = base.jobs.initial, base.speed.steps().speeds
+            else:
+                # Traced, so that only the shapes are checked: the first row may be malformed.
+                initial, speeds = jax.eval_shape(sized, base, row)
+        return initial.size, speeds.size
 
     def part(self, region: Region) -> "Plan":
         """The smaller sweep that fills a region."""
@@ -119,25 +157,10 @@ class Plan:
             self, axes=tuple(replace(a, values=a.values[spans[a.dim]]) for a in self.axes)
         )
 
-    def coordinates(self) -> xr.Dataset:
-        """The result's labels, without its data."""
-        coords = {}
-        for axis in self.axes:
-            values = axis.values
-            if values.dtype == object:
-                values = np.array([repr(value) for value in values], dtype=object)
-            inner = [f"{axis.name}_index{i or ''}" for i in range(values.ndim - 1)]
-            # xarray keeps a dimension's own name for labels that are single values.
-            name = f"{axis.name}_values" if inner and axis.dim == axis.name else axis.name
-            coords[name] = ([axis.dim, *inner], values)
-        return xr.Dataset(coords=coords)
-
-
-@jax.jit
-def _sized_arrays(model: Model, row: dict[str, Any]) -> tuple[Any, Any]:
-    """Never run. It is under jit so that its shapes are worked out only once."""
-    model = model.replace(**row)
-    return model.jobs.initial, model.speed.steps().speeds
+    def with_own_thresholds(self) -> "Plan":
+        """The same sweep for a kernel whose thresholds share nothing: each is a curve."""
+        axes = (replace(a, role="curve") if a.role == "threshold" else a for a in self.axes)
+        return replace(self, axes=tuple(axes))
 
 
 def require_size(lengths: Mapping[str, int]) -> None:
@@ -151,22 +174,6 @@ def require_size(lengths: Mapping[str, int]) -> None:
         )
 
 
-def regions(shape: Sequence[int], chunk: Sequence[int]) -> Iterator[Region]:
-    spans = (
-        [slice(start, min(start + step, size)) for start in range(0, size, step)]
-        for size, step in zip(shape, chunk, strict=True)
-    )
-    return itertools.product(*spans)
-
-
-def region_size(region: Region) -> int:
-    return math.prod(span.stop - span.start for span in region)
-
-
-def _even_share(size: int, most: int) -> int:
-    return math.ceil(size / math.ceil(size / most))
-
-
 def _items(argument: str, table: Any) -> Iterable[tuple[str, Any]]:
     if table is not None and not hasattr(table, "items"):
         raise ModelError(f"{argument} must map parameter names to lists of values.")
@@ -175,32 +182,37 @@ def _items(argument: str, table: Any) -> Iterable[tuple[str, Any]]:
 
 def _variables(metrics: Any) -> tuple[str, ...]:
     names = METRIC_NAMES if metrics is None else [metrics] if isinstance(metrics, str) else metrics
-    names = list(names)
-    for name in names:
-        if name not in Metrics._fields:
-            raise unknown_name("metric", name, METRIC_NAMES)
-    return (*(name for name in METRIC_NAMES if name in names), "status")
+    names = [name for name in names if name != "status"]
+    others = [name for name in names if parse_metric(name, (*TAILS, LATE)).argument is not None]
+    return (*(name for name in METRIC_NAMES if name in names), *dict.fromkeys(others), "status")
 
 
 def _axis(model: Model, name: str, dim: str, values: Any) -> Axis:
-    current = parameters(model) | {"job_mean": 1.0}
-    if name not in current and name not in PARTS:
-        raise unknown_name("parameter", name, [*current, *PARTS])
+    if name not in (known := [*parameter_names(model), *PARTS]):
+        raise unknown_name("parameter", name, known)
     listed = isinstance(values, Sized) and not isinstance(values, str | Mapping | set)
     if not listed or getattr(values, "ndim", 1) == 0 or len(values) == 0:
         raise ModelError(f"{name} must be a list with at least one value, but is {values!r}.")
     require_size({name: len(values)})
-    if name in PARTS or isinstance(next(iter(values)), PowerTable):
+    may_mix = name in ("active", "wake_time") and isinstance(values, list | tuple)
+    sample = values if may_mix else [next(iter(values))]
+    if name in PARTS or any(isinstance(value, PowerTable | PhaseType) for value in sample):
         for value in values:
             model.replace(**{name: value})
         return Axis(name, dim, "structure", np.fromiter(values, object, len(values)))
     array = numbers(name, values, None)
-    inner = 0 if name in WEIGHTS else np.ndim(current[name])
+    inner = np.ndim(parameters(model).get(name, 0.0))
     if array.ndim != 1 + inner:
         each = ("a number", "a list of numbers", "a matrix")[min(inner, 2)]
         raise ModelError(f"Each value of {name} must be {each}, but the shape is {array.shape}.")
-    if name in WEIGHTS or name == "wake_threshold":
-        return Axis(name, dim, "weight" if name in WEIGHTS else "threshold", array)
+    if name in _weight_names(model) or name == "wake_threshold":
+        return Axis(name, dim, "threshold" if name == "wake_threshold" else "weight", array)
     if is_static(model, name):
         return Axis(name, dim, "structure", np.asarray(values))
     return Axis(name, dim, "curve", array)
+
+
+def _weight_names(model: Model) -> list[str]:
+    """A user's curve with a field `standby` keeps that name, and the weight is `costs.standby`."""
+    names = parameter_names(model)
+    return [f"costs.{name}" if f"costs.{name}" in names else name for name in WEIGHTS]

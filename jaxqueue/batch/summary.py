@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxqueue.batch.plan import Region, regions
+from jaxqueue.batch.regions import Region, regions
 from jaxqueue.errors import ModelError
 from jaxqueue.model.costs import WEIGHTS
 from jaxqueue.model.metrics import Metrics, Status

@@ -1,24 +1,23 @@
 """Evaluate a model at many values of its parameters."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from jaxqueue.batch.chunk import compute, compute_all
-from jaxqueue.batch.cluster import on_cluster
-from jaxqueue.batch.plan import Plan, Region, region_size, regions
-from jaxqueue.batch.store import Store, attributes, disk_errors
-from jaxqueue.errors import ModelError
+from jaxqueue.batch import line
+from jaxqueue.batch.ends.chunks import Chunks, Write, chunk_shape
+from jaxqueue.batch.ends.cluster import require_client, run_on_cluster
+from jaxqueue.batch.ends.memory import Memory
+from jaxqueue.batch.kernels.choice import kernel_for
+from jaxqueue.batch.kernels.kernel import Kernel
+from jaxqueue.batch.labels import labelled
+from jaxqueue.batch.plan import Plan
+from jaxqueue.batch.regions import Region, regions, size_of
 from jaxqueue.model.model import Model
 from jaxqueue.progress import progress
-
-Values = dict[str, np.ndarray]
-Write = Callable[[Region, Values], None]
 
 
 def sweep(
@@ -28,84 +27,70 @@ def sweep(
     metrics: Sequence[str] | None = None,
     out: str | os.PathLike | None = None,
     client: Any = None,
+    *,
+    trace: tuple[Any, Any] | None = None,
 ) -> xr.Dataset:
     """The metrics of every combination of the grid's values and the points.
 
-    Each speed curve takes one pass, however many thresholds and cost weights it is tried with.
+    The thresholds and cost weights of a speed curve share its pass over the steps.
     A malformed or unstable configuration gets a `status` and disturbs no other.
 
     Args:
         model: gives every parameter that is not swept.
         grid: values for any names that `Model.replace` takes. Each becomes a dimension.
         points: arrays of equal length that vary together, along the dimension `point`.
-        metrics: the variables wanted, by default all. `status` is always there.
+        metrics: the variables wanted, by default the fields of `Metrics`. Others are tails such as
+            "workload_sf(20)" and "workload_quantile(0.99)", and with a trace "late(5)", the share
+            of jobs whose response time is above 5. `status` is always there.
         out: a Zarr store to stream to. The same call resumes it, and the result is lazy.
-        client: a `dask.distributed.Client` whose workers run the chunks.
+        client: a `dask.distributed.Client` whose workers do the work.
+        trace: arrival times and sizes. Each configuration is then replayed on them.
 
     Example:
         >>> result = sweep(model, grid={"wake_threshold": range(21), "r1": [0.1, 1, 10]})
         >>> result.cost.idxmin("wake_threshold").values
         array([4., 4., 1.])
     """
-    plan = Plan.of(model, grid, points, metrics)
-    if out is not None:
-        with disk_errors(out):
-            store = Store.for_plan(out, plan)
-            _fill(plan, store.missing(), client, store.write, by_workers=True)
-            return store.finish()
-    _require_memory(plan)
-    arrays = {n: np.empty(plan.shape, np.int8 if n == "status" else float) for n in plan.variables}
+    plan, kernel = kernel_for(Plan.of(model, grid, points, metrics), trace)
+    if client is not None:
+        require_client(client)
+    if out is None:
+        return _in_memory(plan, kernel, client)
+    return _in_store(plan, kernel, client, out)
 
-    def write(region: Region, values: Values) -> None:
+
+def _in_memory(plan: Plan, kernel: Kernel, client: Any) -> xr.Dataset:
+    memory = Memory(plan)
+    arrays = memory.arrays
+
+    def write(region: Region, values: dict[str, np.ndarray]) -> None:
         for name, array in arrays.items():
             array[region] = values[name]
 
-    _fill(plan, list(regions(plan.shape, plan.chunk_shape())), client, write)
-    variables = {name: (list(plan.sizes), array) for name, array in arrays.items()}
-    return xr.Dataset(variables, plan.coordinates().coords, attributes(plan))
-
-
-def _fill(
-    plan: Plan, missing: list[Region], client: Any, write: Write, by_workers: bool = False
-) -> None:
-    """Compute and `write` each region. A cluster's results come here unless `by_workers`."""
-    with progress("Sweeping", sum(map(region_size, missing))) as advance:
+    with progress("Sweeping", plan.size) as advance:
         if client is None:
-            with closing(compute_all(map(plan.part, missing), advance)) as chunks:
-                for region, values in zip(missing, chunks, strict=True):
-                    write(region, values)
-            return
-        tasks = ((plan.part(region), region, write if by_workers else None) for region in missing)
-        for region, values in on_cluster(client, _on_worker, tasks):
-            if not by_workers:
-                write(region, values)
-            advance(region_size(region))
+            line.run(plan, kernel, memory, advance)
+        else:
+            chunks = list(regions(plan.shape, chunk_shape(plan)))
+            run_on_cluster(client, plan, kernel, chunks, write, advance, workers_write=False)
+    return labelled(plan, kernel.about, arrays)
 
 
-def _on_worker(part: Plan, region: Region, write: Write | None) -> tuple[Region, Values]:
-    values = compute(part)
-    if write is None:
-        return region, values
-    write(region, values)
-    return region, {}
+def _in_store(plan: Plan, kernel: Kernel, client: Any, out: str | os.PathLike) -> xr.Dataset:
+    from jaxqueue.batch.ends import audit, store
 
+    def here(chunks: list[Region], write: Write, label: str = "Checking the curve") -> None:
+        with progress(label, sum(map(size_of, chunks))) as advance:
+            line.run(plan, kernel, Chunks(plan, chunks, write), advance)
 
-def _require_memory(plan: Plan) -> None:
-    needed, limit = plan.size * (8 * len(plan.variables) - 7), _memory() // 2
-    if needed > limit:
-        raise ModelError(
-            f"The result of {plan.size:,} configurations needs {needed / 1e9:,.1f} GB, but the "
-            f"limit is half of the memory, {limit / 1e9:,.1f} GB. Stream it to a store with "
-            'out="result.zarr" (--out result.zarr), or ask for fewer metrics or values.'
-        )
-
-
-def _memory() -> int:
-    """The machine's memory, or its container's limit if that is less."""
-    total = (
-        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if os.name == "posix" else 2**33
-    )
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
+    code = audit.code_attributes(plan)
+    with store.opened(out, plan, kernel.about, code) as target:
+        done, missing = target.sorted_chunks()
+        audit.audit(target, code, done, here)
+        target.mark(complete=bool(target.attributes["complete"]) and not missing, **code)
+        if client is None:
+            here(missing, target.write, "Sweeping")
+        else:
+            with progress("Sweeping", sum(map(size_of, missing))) as advance:
+                run_on_cluster(client, plan, kernel, missing, target.write, advance, True)
+        return target.finish(missing)

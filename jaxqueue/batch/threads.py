@@ -1,32 +1,32 @@
 """Work in threads. JAX and NumPy let go of Python's lock while they compute."""
 
 import collections
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import contextmanager
+from typing import Any
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+InOrder = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
 
 
-def in_threads(
-    work: Callable[[Item], Result],
-    items: Iterable[Item],
-    threads: int,
-    give_up: Callable[[], None] = lambda: None,
-) -> Generator[Result, None, None]:
-    """The results of `work`, in order. Only a few exist at a time, however many items there are.
+@contextmanager
+def thread_pool(threads: int) -> Iterator[InOrder]:
+    """Yields a `map` that keeps its order, and only a few results at a time however many there are.
 
-    After Ctrl-C or an error, `give_up` is called and only the items under way are waited for.
+    After Ctrl-C or an error, only the items under way are waited for.
     """
-    pool, started = ThreadPoolExecutor(threads), collections.deque[Future[Result]]()
-    try:
+    pool = ThreadPoolExecutor(threads)
+
+    def in_order(work: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        started = collections.deque[Future]()
         for item in items:
             started.append(pool.submit(work, item))
             if len(started) == 2 * threads:
                 yield started.popleft().result()
         while started:
             yield started.popleft().result()
+
+    try:
+        yield in_order
     finally:
-        give_up()
         pool.shutdown(cancel_futures=True)

@@ -11,7 +11,8 @@ def command(as_json: AsJson = False, device: Device = "auto") -> None:
     """
     import jax
 
-    from jaxqueue.batch.devices import INSTALL_GPU, cpu_cores, start_devices
+    from jaxqueue.batch.machine import cpu_cores
+    from jaxqueue.programs.devices import INSTALL_GPU, start_devices
 
     devices, problem = start_devices(device)
     platform = devices[0].platform

@@ -6,12 +6,12 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from jaxqueue.batch.devices import Found, start_devices
 from jaxqueue.cli.output import note
 from jaxqueue.errors import ModelError
 from jaxqueue.files.atomic import require_writable
 from jaxqueue.files.study import Study, load_study
 from jaxqueue.model.model import refuse_beside_table
+from jaxqueue.programs.devices import Found, start_devices
 
 
 def start(device: str) -> Found:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxqueue.exact.descent import AnyQueue, Descent, at_level
+from jaxqueue.exact.descent import AnyQueue, Descent, at_edge, at_level, beside_step
 from jaxqueue.model.metrics import Averages
 from jaxqueue.numerics.algebra import product
 from jaxqueue.numerics.scaled import Scaled, power_of_two
@@ -38,10 +38,17 @@ def sleep(queue: AnyQueue, threshold: Array) -> Sleep:
 
 def cycle(queue: AnyQueue, beside: Descent, threshold: Array, status: Array) -> Cycle:
     """The cycle, from the pass beside the threshold's step."""
-    return cycle_from(queue, at_level(queue, beside, threshold), threshold, status)
+    return _cycle(queue, at_level(queue, beside, threshold), threshold, status)
 
 
-def cycle_from(queue: AnyQueue, at_threshold: Descent, threshold: Array, status: Array) -> Cycle:
+def cycle_at(queue: AnyQueue, at_edges: Descent, x: Array, on_edge: bool, status: Array) -> Cycle:
+    """The cycle at the threshold x, from the pass at every edge."""
+    if on_edge:
+        return _cycle(queue, at_edge(queue, at_edges, x), x, status)
+    return cycle(queue, beside_step(queue, at_edges, queue.locate(x)), x, status)
+
+
+def _cycle(queue: AnyQueue, at_threshold: Descent, threshold: Array, status: Array) -> Cycle:
     asleep, (h, below) = sleep(queue, threshold), at_threshold
     active = below.plus(Scaled(product(h.value, asleep.overshoot[:, None])[:, 0], h.exponent))
     return Cycle(active, asleep.length, asleep.area, queue.rate, status)

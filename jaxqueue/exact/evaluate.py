@@ -8,9 +8,7 @@ import jax
 from jax import Array, lax
 
 from jaxqueue.errors import ModelError
-from jaxqueue.exact import plain
-from jaxqueue.exact.cycle import Cycle, averages, cycle
-from jaxqueue.exact.descent import descend_to
+from jaxqueue.exact import guarded, plain
 from jaxqueue.exact.general.limits import blocks_for, explain_general, screen_general
 from jaxqueue.exact.general.solve import general_metrics
 from jaxqueue.exact.queue import Queue, standardised, widened
@@ -72,14 +70,9 @@ def queue_of(model: Model, status: Array, order: int = 1) -> tuple[Queue, Array]
     return Queue.of(model, status == Status.OK.value, order), 1.0 * model.wake_threshold
 
 
-def model_cycle(model: Model, status: Array) -> Cycle:
-    queue, threshold = queue_of(model, status)
-    return cycle(queue, descend_to(queue, threshold), threshold, status)
-
-
 @solver
 def guarded_metrics(model: Model, status: Array) -> Metrics:
-    return priced(averages(model_cycle(model, status)), model.costs.weights)
+    return priced(guarded.whole(model, None, status), model.costs.weights)
 
 
 _general_metrics = solver(general_metrics)

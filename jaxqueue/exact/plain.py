@@ -12,15 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqueue.exact.cycle import averages, cycle, cycle_from
+from jaxqueue.exact.cycle import averages, cycle, cycle_at
 from jaxqueue.exact.descent import (
     Descent,
-    at_edge,
-    at_level,
-    beside_step,
     descend_to,
     descend_to_edges,
 )
+from jaxqueue.exact.guarded import Pass
 from jaxqueue.exact.plain_queue import DOUBLINGS, PlainQueue, doublings_for
 from jaxqueue.exact.queue import Queue
 from jaxqueue.exact.screening import screen_rules
@@ -54,13 +52,8 @@ class Jobs(NamedTuple):
         return cls(chain, chain.job_series(), chain.renewal_series())
 
 
-class Pass(NamedTuple):
-    """What the thresholds need of a row's pass."""
-
-    speeds: Array
-    draws: Array
-    at_edges: Descent
-    status: Array
+# The axis of the rows in a batch of passes: the last, where the lanes are.
+ROW_AXES = -1
 
 
 def screen(model: Model, jobs: Jobs | None = None) -> Array:
@@ -91,11 +84,7 @@ def after_pass(
     queue = queue_of(model, jobs, done)
 
     def at(queue: PlainQueue, at_edges: Descent, x: Array) -> Averages:
-        if on_edges:
-            found = at_edge(queue, at_edges, x)
-        else:
-            found = at_level(queue, beside_step(queue, at_edges, queue.locate(x)), x)
-        return averages(cycle_from(queue, found, x, None))
+        return averages(cycle_at(queue, at_edges, x, on_edges, None))
 
     found = in_lanes(jax.vmap(at, (None, None, 0)), queue, done.at_edges, thresholds)
     return found._replace(status=_at_threshold(queue, thresholds, done.status))

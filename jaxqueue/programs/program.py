@@ -11,6 +11,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxqueue.programs import cache
+from jaxqueue.programs.devices import usable_devices
 from jaxqueue.programs.keys import described, key_for, source_digest
 
 # With these, XLA compiles most programs sooner and into faster loops.
@@ -40,7 +41,7 @@ class Program:
         # Python's numbers become NumPy's, so that both kinds share one program.
         leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
         types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        signature = static, structure, types, _device(), jax.config.jax_enable_x64  # type: ignore
+        signature = static, structure, types, usable_devices()[0], jax.config.jax_enable_x64  # type: ignore
         if signature not in self._loaded:
             # Threads that want the same program wait for one compilation.
             with self._locks.setdefault(signature, threading.Lock()):
@@ -49,7 +50,8 @@ class Program:
         return self._loaded[signature](*leaves)
 
     def _prepare(self, static: tuple, structure: Any, types: tuple) -> Any:
-        device, sharding = _device(), jax.sharding.SingleDeviceSharding(_device())
+        device = usable_devices()[0]
+        sharding = jax.sharding.SingleDeviceSharding(device)
 
         options = self.cpu_options if device.platform == "cpu" else {}
 
@@ -76,11 +78,6 @@ class Program:
 def program(function: Callable[..., Any]) -> Callable[..., Any]:
     """Decorate a function at the top of a module, to use in place of `jax.jit`."""
     return Program(function)
-
-
-def _device() -> Any:
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
 def _compile(lowered: Any, options: dict) -> Any:

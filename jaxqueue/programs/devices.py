@@ -1,14 +1,20 @@
 """Which devices JAX will use: a GPU if one starts, and otherwise the CPU."""
 
+import functools
 import logging
-import os
+import warnings
 from typing import Any, NamedTuple
 
 import jax
 
 from jaxqueue.errors import ModelError
 
-INSTALL_GPU = 'For an NVIDIA GPU, run in the jaxqueue folder: pip install ".[cuda]"'
+INSTALL_GPU = (
+    'For an NVIDIA GPU on Linux, run pip install "jax[cuda13]", or "jax[cuda12]" for a V100, a '
+    'P100 or a driver below 580. In a clone, pip install ".[cuda]" does the same'
+)
+# TPUs and Apple's GPUs have no hardware for it.
+_HAVE_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
 
 
 class Found(NamedTuple):
@@ -35,12 +41,16 @@ def start_devices(choice: str = "auto") -> Found:
         devices = _started(problems)
     finally:
         log.removeFilter(hold_back)
+    if devices[0].platform.lower() not in _HAVE_FLOAT64:
+        lacking = f"the {devices[0].platform} device has no float64"
+        problems, devices = [lacking], jax.local_devices(backend="cpu")
+        jax.config.update("jax_default_device", devices[0])
     if devices[0].platform != "cpu":
         return Found(devices, None)
     problem = problems[0].strip().partition("\n")[0] if problems and choice != "cpu" else None
     if choice == "gpu":
         cause = f"No GPU could be started: {problem}" if problem else "JAX found no GPU."
-        raise ModelError(f"{cause} {INSTALL_GPU}, or use --device cpu.")
+        raise ModelError(f"{cause} {INSTALL_GPU}. Or use --device cpu.")
     return Found(devices, problem)
 
 
@@ -57,6 +67,16 @@ def _started(problems: list[str]) -> list[Any]:
         return jax.local_devices()
 
 
-def cpu_cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def usable_devices() -> list[Any]:
+    """All of JAX's local devices, or its default one if that is set. They must have float64."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    devices = jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
+    if devices[0].platform.lower() in _HAVE_FLOAT64:
+        return devices
+    return _cpu_in_place_of(devices[0].platform)
+
+
+@functools.cache
+def _cpu_in_place_of(platform: str) -> list[Any]:
+    warnings.warn(f"The {platform} device has no float64, so this runs on the CPU.", stacklevel=1)
+    return jax.local_devices(backend="cpu")

@@ -1,0 +1,1 @@
+"""What computes a batch: the exact solvers, or a replay of a trace."""

@@ -1,0 +1,133 @@
+"""The kernel for the paper's model: the plain path, and the guarded one if a row needs it."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxqueue.batch.kernels.calls import by_blocks, curve_code, fetched, on_one_core
+from jaxqueue.batch.kernels.kernel import Found, Rows
+from jaxqueue.batch.plan import Plan
+from jaxqueue.exact import guarded, plain
+from jaxqueue.exact.queue import widened
+from jaxqueue.model.curves import PowerLaw, Steps
+from jaxqueue.model.metrics import Averages
+from jaxqueue.model.model import Model
+
+_PATHS: dict[str, Any] = {"plain": plain, "guarded": guarded}
+_JOB_NAMES = {"initial", "generator", "job_mean"}
+# A call takes a block of this many thresholds for a batch of rows, or for one row.
+_BLOCK, _BLOCK_OF_ONE = 32, 1024
+
+
+class PaperKernel:
+    fields = Averages._fields[:8]
+    about: ClassVar[dict[str, str]] = {}
+
+    def row_floats(self, plan: Plan, model: Model) -> int:
+        phases, steps = plan.shapes_of(model)
+        blocks = 40 * (phases + 2) ** 2
+        floats = steps * 4 + blocks
+        floats += steps * (6 * phases + 16) + blocks if plan.thresholds else 0
+        return floats + (20 * blocks if _JOB_NAMES & {a.name for a in plan.row_axes} else 0)
+
+    def solver(self, plan: Plan, model: Model) -> Callable[[Rows], Found]:
+        names = {axis.name for axis in plan.row_axes}
+        jobs = None if names & _JOB_NAMES else plain.known_jobs(model)
+        edges = shared_edges(model, names)
+        worth_trying = plain.is_worth_trying(model, shape_varies=jobs is None or edges is None)
+        shared = jax.device_put((model, jobs if worth_trying else None))
+        block_of_one = max(1, min(_BLOCK_OF_ONE, 2**19 // (len(model.jobs.initial) + 2) ** 2))
+        code = curve_code(model.speed)
+
+        def along(path: str, rows: Rows) -> Found:
+            static = {"path": path, "count": rows.count, "code": code}
+            if rows.thresholds is None:
+                return fetched(_whole(*shared, rows.values, **static))
+            done = _one_pass(*shared, rows.values, **static)
+
+            def block(thresholds: np.ndarray) -> Averages:
+                snapped = on_edges(edges, thresholds)
+                levels = thresholds if snapped is None else snapped
+                at_edges = snapped is not None
+                return _after_pass(*shared, rows.values, done, levels, on_edges=at_edges, **static)
+
+            return by_blocks(block, rows.thresholds, _BLOCK if rows.count > 1 else block_of_one)
+
+        def solve(rows: Rows) -> Found:
+            if worth_trying:
+                found = along("plain", rows)
+                if not np.any(found["status"] == plain.NEEDS_GUARDS):
+                    return found
+            return along("guarded", rows)
+
+        return solve
+
+
+def shared_edges(model: Model, names: set[str]) -> np.ndarray | None:
+    """The edges, if they are sure to be the same in every row."""
+    known = type(model.speed) in (PowerLaw, Steps) and "edges" not in names
+    return model.speed.steps().edges if known else None
+
+
+def on_edges(edges: np.ndarray | None, thresholds: np.ndarray) -> np.ndarray | None:
+    """The thresholds moved onto the edges that they are within rounding of.
+
+    It is None if any of them lies inside a finite step, and so needs its partial steps.
+    """
+    if edges is None:
+        return None
+    starts = np.append(0.0, edges)
+    inside = (thresholds > 0) & (thresholds < starts[-1])
+    x = thresholds[inside]
+    upper = np.searchsorted(starts, x)
+    low, high = starts[upper - 1], starts[upper]
+    nearest = np.where(x - low < high - x, low, high)
+    if np.any(abs(x - nearest) > np.minimum(4 * np.spacing(x), 1e-12 * (high - low))):
+        return None
+    moved = thresholds.copy()
+    moved[inside] = nearest
+    return moved
+
+
+# `code` is not read. It is there so that a user's curve is traced again once it has changed.
+
+
+@on_one_core
+def _whole(model: Model, jobs: Any, values: dict, *, path: str, count: int, code: Any) -> Averages:
+    return _each_row(_PATHS[path].whole, path, count, 0)(model, jobs, values)
+
+
+@on_one_core
+def _one_pass(model: Model, jobs: Any, values: dict, *, path: str, count: int, code: Any) -> Any:
+    return _each_row(_PATHS[path].one_pass, path, count, _PATHS[path].ROW_AXES)(model, jobs, values)
+
+
+@on_one_core
+def _after_pass(
+    model: Model,
+    jobs: Any,
+    values: dict,
+    done: Any,
+    thresholds: Array,
+    *,
+    on_edges: bool,
+    path: str,
+    count: int,
+    code: Any,
+) -> Averages:
+    def row(own: dict, done: Any) -> Averages:
+        own_model = widened(model.replace(**own))
+        return _PATHS[path].after_pass(own_model, jobs, done, thresholds, on_edges)
+
+    return jax.vmap(row, (0, _PATHS[path].ROW_AXES), 1, axis_size=count)(values, done)
+
+
+def _each_row(function: Callable, path: str, count: int, out_axes: Any) -> Callable:
+    def row(model: Model, jobs: Any, own: dict) -> Any:
+        model = widened(model.replace(**own))
+        return function(model, jobs, _PATHS[path].screen(model, jobs))
+
+    return jax.vmap(row, (None, None, 0), out_axes, axis_size=count)

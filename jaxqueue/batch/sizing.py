@@ -1,0 +1,52 @@
+"""How large a batch is, and how many are under way."""
+
+import math
+from typing import Any
+
+from jaxqueue.batch import machine
+from jaxqueue.batch.plan import Plan
+from jaxqueue.batch.stream import Tile
+
+# On a CPU, larger batches fall out of the cache and gain nothing.
+_CPU_ROWS, _CPU_BYTES = 256, 2**27
+_GPU_ROWS, _GPU_SHARE, _LEAST_GPU_ROWS = 2**16, 1 / 8, 64
+# A batch's results wait in the host's memory until they are priced.
+_MOST_RESULTS = 2**24
+# A pass is made again for each band of thresholds, beside which it costs little.
+_BAND, _BAND_OF_FEW_CURVES, _FEW_CURVES = 1024, 2**16, 32
+
+
+def rows_for(plan: Plan, tiles: list[Tile], row_floats: int, devices: list[Any]) -> int:
+    """The rows of one call to a kernel, of which each holds this many numbers on the device.
+
+    On a CPU it does not follow the sweep's length, so one program serves sweeps of any length.
+    A GPU's batches are so large that they are fitted to the sweep, in equal shares.
+    """
+    band = tiles[0].band
+    width, curves = band.stop - band.start, sum(t.curve_count for t in tiles if t.band == band)
+    if not plan.row_axes or (width >= _BAND and plan.curve_count < _FEW_CURVES):
+        return 1
+    memory = (devices[0].memory_stats() or {}).get("bytes_limit")
+    on_cpu = devices[0].platform == "cpu" or not memory
+    most, budget = (_CPU_ROWS, _CPU_BYTES) if on_cpu else (_GPU_ROWS, int(memory * _GPU_SHARE))
+    most = max(1, min(most, budget // (8 * row_floats), _MOST_RESULTS // width))
+    most = 2 ** (most.bit_length() - 1)
+    if on_cpu:
+        return most
+    count = len(devices) * math.ceil(curves / (len(devices) * most))
+    return min(most, _rounded_up(max(math.ceil(curves / count), _LEAST_GPU_ROWS)))
+
+
+def widest_band(plan: Plan) -> int:
+    return _BAND if plan.curve_count >= _FEW_CURVES else _BAND_OF_FEW_CURVES
+
+
+def threads_for(devices: list[Any]) -> int:
+    """A batch keeps one core busy. A GPU takes two batches, to hide the transfers."""
+    return max(machine.cpu_cores(), len(devices) * (1 if devices[0].platform == "cpu" else 2))
+
+
+def _rounded_up(rows: int) -> int:
+    """To five binary digits, so that sweeps of nearly the same length share a program."""
+    unit = 2 ** max(rows.bit_length() - 5, 0)
+    return unit * math.ceil(rows / unit)

@@ -1,0 +1,48 @@
+"""The models of a sweep. Curves can share a batch only if they share one of them."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from jaxqueue.batch.plan import Plan
+from jaxqueue.errors import ModelError
+from jaxqueue.model.model import Model
+
+
+class Structures:
+    """The combinations of the values that set shapes: whole parts, `step`, `cap` and the like."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._axes = plan, plan.having("structure")
+        # For each dimension and each position along it: the first position with the same values.
+        self._firsts = {}
+        for dim in dict.fromkeys(axis.dim for axis in self._axes):
+            seen: dict[tuple, int] = {}
+            keys = zip(*(_keys(a.values) for a in self._axes if a.dim == dim), strict=True)
+            self._firsts[dim] = np.array([seen.setdefault(k, i) for i, k in enumerate(keys)])
+        self.model = functools.lru_cache(256)(self._model)
+
+    def of(self, curves: np.ndarray) -> np.ndarray:
+        """A number for each curve's structure."""
+        number = np.zeros_like(curves)
+        for dim, firsts in self._firsts.items():
+            number = number * len(firsts) + firsts[self._plan.positions(dim, curves)]
+        return number
+
+    def _model(self, number: int) -> Model | None:
+        """A structure's model, or None if it is malformed."""
+        where = np.unravel_index(number, [len(firsts) for firsts in self._firsts.values()])
+        positions = dict(zip(self._firsts, where, strict=True))
+        chosen = {axis.name: axis.values.item(positions[axis.dim]) for axis in self._axes}
+        # What other axes set must not count against the model: a far threshold, or a power table.
+        neutral = {axis.name: 0.0 for axis in self._plan.having("threshold", "weight")}
+        try:
+            return self._plan.model.replace(**chosen, **neutral)
+        except ModelError:
+            return None
+
+
+def _keys(values: np.ndarray) -> list[Any]:
+    # A user's curve need not be hashable, so whole parts are the same only if they are one object.
+    return list(map(id, values)) if values.dtype == object else values.tolist()
