@@ -17,6 +17,7 @@ from .policy.frontier import frontier as frontier
 from .policy.optimal import optimal_policy as optimal_policy
 from .policy.recommend import recommend as recommend
 from .policy.tune import tune as tune
+from .policy.tune_grid import tune_grid as tune_grid
 from .simulation.replay import replay as replay
 from .simulation.simulate import simulate as simulate
 from .tables.power import read_power_table as read_power_table

@@ -3,6 +3,7 @@ import pytest
 
 import jaxqueue as jq
 from benchmarks import printed
+from jaxqueue.plots.policy import frontier_figure
 from tests.models import PAPER, random_model
 
 
@@ -18,6 +19,22 @@ def test_the_best_policy_on_a_range():
     found = jq.optimal_policy(PAPER, speed_range=(1, 10))
     assert found.converged
     assert found.metrics.cost == pytest.approx(5.4420913, abs=1e-5)
+
+
+@pytest.mark.parametrize("crawl", [1e-6, 1e-9])
+def test_a_crawl_avoids_an_enormous_switching_cost(crawl):
+    found = jq.optimal_policy(PAPER.replace(switching=1e7), speeds=[crawl, 4])
+    # The server sleeps only if no job comes while it crawls through the first step.
+    assert found.converged
+    assert 20 < found.model.speed.edges[0] / crawl < 50
+    # It then runs as M/G/1 at speed 4, with no idle power.
+    assert found.metrics.cost == pytest.approx(0.1 * 1.5 + 16 / 2, abs=5 * crawl)
+
+
+@pytest.mark.parametrize("function", [jq.optimal_policy, jq.frontier])
+def test_a_model_beyond_the_paper_is_sent_to_tune(function):
+    with pytest.raises(jq.ModelError, match=r"with wake_time\. Use tune"):
+        function(PAPER.replace(wake_time=1.0), speeds=[1, 4])
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -52,6 +69,7 @@ def test_the_frontier_falls_and_is_convex():
     assert (-found.holding.values[:-1] <= slopes).all()
     assert (slopes <= -found.holding.values[1:]).all()
     assert found.mean_workload[0] == pytest.approx(1.5, rel=1e-3)  # M/G/1 at speed 4
+    assert len(frontier_figure(found).axes[1].get_legend().texts) == 4
     point = found.isel(holding=15)
     steps = jq.Steps(point.edges.dropna("edge").values, point.speeds.dropna("step").values)
     policy = PAPER.replace(speed=steps, wake_threshold=float(point.wake_threshold))

@@ -29,17 +29,21 @@ def command(
 
     \b
     Example:
-      jaxqueue optimal examples/paper.toml --speeds 1,2,3,4 --frontier --plot best.png
+      jaxqueue optimal paper.toml --speeds 1,2,3,4 --frontier --plot best.png
     """
     import jaxqueue as jq
     from jaxqueue.cli import report
     from jaxqueue.cli.setup import check_outputs, number_list, open_study, start
+    from jaxqueue.model.model import require_paper
 
     if speeds and speed_range:
         raise ModelError("Give either --speeds or --speed-range, not both.")
     check_outputs(plot, out)
     start(device)
-    model = open_study(study, settings, plot, out).model
+    opened = open_study(study, settings, plot, out)
+    model = opened.model
+    instead = "Use jaxqueue tune, with speeds, edges and wake_threshold in the table [tune]."
+    require_paper(model, "jaxqueue optimal", instead)
     if speeds is not None:
         allowed = {"speeds": number_list("--speeds", speeds)}
     elif speed_range is not None:
@@ -65,11 +69,11 @@ def command(
         print("", found.message, report.saving_sentence(before, found.metrics), sep="\n")
         if trade:
             print_table([(), columns, *zip(*trade.values(), strict=True)], digits=6)
-    report.save_policy(found.model, out)
+    report.save_policy(found.model, out, like=opened)
     if plot:
-        from jaxqueue.plots.policy import search_figure
+        from jaxqueue.plots.policy import solution_figure
 
-        report.save_figure(search_figure(found, {"start": model}, curve), plot)
+        report.save_figure(solution_figure(found, {"start": model}, curve), plot)
 
 
 def _own_speeds(model: Any) -> dict[str, Any]:

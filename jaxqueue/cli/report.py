@@ -1,12 +1,13 @@
 """How the commands that find a policy show it and save it."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxqueue.cli.output import note
-from jaxqueue.files.study import save_study
+from jaxqueue.files.study import Study, save_study
 from jaxqueue.model.metrics import Metrics, Status
 from jaxqueue.model.model import Model
 
@@ -32,8 +33,9 @@ def policy_rows(model: Model) -> list[tuple]:
     ]
 
 
-def comparison_rows(start: Metrics, result: Metrics) -> list[tuple]:
-    shown = ("cost", "mean_workload", "mean_power", "status")
+def comparison_rows(start: Metrics, result: Metrics, also: Collection = ()) -> list[tuple]:
+    wanted = ("cost", "mean_workload", "mean_power", "status", *also)
+    shown = [name for name in Metrics._fields if name in wanted]
     return [(name, getattr(start, name), getattr(result, name)) for name in shown]
 
 
@@ -48,9 +50,9 @@ def saving_sentence(start: Metrics, result: Metrics) -> str:
     return f"Saving: {saved:.3%} of the start's cost."
 
 
-def save_policy(model: Model, path: Path | None) -> None:
+def save_policy(model: Model, path: Path | None, like: Study | None = None) -> None:
     if path is not None:
-        save_study(model, path)
+        save_study(model, path, like=like)
         note(f"Wrote {path}.")
 
 

@@ -1,3 +1,4 @@
+import dataclasses
 from typing import Annotated, Any
 
 from typer import Exit, Option
@@ -18,23 +19,34 @@ def command(
     max_tail: Annotated[
         str | None, Option(metavar="X,P", help="Hold P(workload > X) to at most P.")
     ] = None,
+    objective: Annotated[
+        str | None, Option(metavar="METRIC", help="Minimise this metric instead of the cost.")
+    ] = None,
+    limit: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=VALUE", help="Hold a metric to at most this. May be given many times."
+        ),
+    ] = None,
     out: Save = None,
     plot: Plot = None,
     as_json: AsJson = False,
     device: Device = "auto",
 ) -> None:
-    """Tune the parameters in the study's [tune] table, by gradient.
+    """Tune the parameters in the study's [tune] table.
 
-    It exits 1 if the constraints cannot be met.
+    The options --objective and --limit take the place of what the table [goal] says of the same
+    things. It exits 1 if the constraints cannot be met.
 
     \b
-    Example:
-      jaxqueue tune examples/paper.toml --out tuned.toml --plot tuned.png
+    Examples:
+      jaxqueue tune paper.toml --out tuned.toml --plot tuned.png
+      jaxqueue tune paper.toml --objective mean_power --limit "workload_quantile(0.99)=30"
     """
     import jaxqueue as jq
     from jaxqueue.cli import report
-    from jaxqueue.cli.setup import check_outputs, number_list, open_study, start
-    from jaxqueue.policy.box import tunable
+    from jaxqueue.cli.setup import check_outputs, open_study, start
+    from jaxqueue.policy.tuning.bounds import tunable
 
     check_outputs(plot, out)
     start(device)
@@ -43,10 +55,12 @@ def command(
         raise ModelError(
             f"{study} has nothing to tune. Add a table [tune] with name = [low, high]."
         )
-    tail = None if max_tail is None else number_list("--max-tail", max_tail)
-    found = jq.tune(opened.model, opened.bounds, starts, seed, max_mean_workload, tail)
+    limits = opened.limits | _limits(limit or [], max_mean_workload, max_tail)
+    objective = opened.objective if objective is None else objective
+    found = jq.tune(opened.model, opened.bounds, starts, seed, objective=objective, limits=limits)
     before, old, new = jq.evaluate(opened.model), tunable(opened.model), tunable(found.model)
-    span, best = _best_policy(found.model) if found.feasible else (None, None)
+    on_cost = objective in (None, "cost")
+    span, best = _best_policy(found.model) if found.feasible and on_cost else (None, None)
     gap = None if best is None else found.metrics.cost / best.metrics.cost - 1
     if as_json:
         print_json(
@@ -55,40 +69,72 @@ def command(
                 "metrics": found.metrics,
                 "start": before,
                 "saving": report.saving(before.cost, found.metrics.cost),
+                "objective": {objective or "cost": found.history[-1]},
+                "limits": limits,
                 "converged": found.converged,
                 "feasible": found.feasible,
                 "message": found.message,
+                "notes": found.notes,
                 "speed_range": span,
                 "gap_to_best_policy": gap,
             }
         )
     else:
         moved = [(name, old[name], new[name]) for name in opened.bounds]
-        print_table(
-            [("", "start", "result"), *moved, *report.comparison_rows(before, found.metrics)]
-        )
+        rows = report.comparison_rows(before, found.metrics, also=[objective, *limits])
+        print_table([("", "start", "result"), *moved, *rows])
         if found.feasible:
-            print("", found.message, report.saving_sentence(before, found.metrics), sep="\n")
+            reached = f"The least {objective} is {found.history[-1]:.8g}."
+            saving = report.saving_sentence(before, found.metrics)
+            print("", found.message, saving if on_cost else reached, sep="\n")
         if span and best is not None:
-            free = " without the constraints" if max_mean_workload or tail else ""
+            free = " without the constraints" if limits else ""
             print(
                 f"Gap: {gap:.3%} above the best policy{free} on speeds from {span[0]:.6g} to "
                 f"{span[1]:.6g}, which costs {best.metrics.cost:.8g}."
             )
+        note(*found.notes)
     if plot:
-        from jaxqueue.plots.policy import search_figure
+        from jaxqueue.plots.policy import solution_figure
 
         others = {"start": opened.model} | ({"best policy": best.model} if best else {})
-        report.save_figure(search_figure(found, others, None), plot)
+        report.save_figure(solution_figure(found, others), plot)
     if not found.feasible:
         raise Exit(1)
-    report.save_policy(found.model, out)
+    asked = dataclasses.replace(opened, objective=objective, limits=limits)
+    report.save_policy(found.model, out, like=asked)
 
 
-def _best_policy(model: Any) -> tuple[list[float], Any]:
+def _limits(given: list[str], mean_workload: float | None, tail: str | None) -> dict[str, float]:
+    """The limits that the options set, by metric. Of two on one metric, the lower holds."""
+    from jaxqueue.cli.setup import number_list
+    from jaxqueue.policy.tuning.goal import Goal
+
+    pair = None if tail is None else number_list("--max-tail", tail)
+    Goal.of(None, None, mean_workload, pair)  # Its errors name these two options.
+    found = [] if mean_workload is None else [("mean_workload", mean_workload)]
+    found += [] if pair is None else [(f"workload_sf({pair[0]!r})", pair[1])]
+    for text in given:
+        name, _, value = text.partition("=")
+        try:
+            found.append((name.strip().rstrip("<").strip(), float(value)))
+        except ValueError:
+            raise ModelError(
+                f"--limit needs a metric and a number, such as mean_power=5, but got {text!r}."
+            ) from None
+    return dict(sorted(found, key=lambda limit: -limit[1]))
+
+
+def _best_policy(model: Any) -> tuple[list[float] | None, Any]:
     """The span of the model's speeds, and the best policy within it."""
     import jaxqueue as jq
 
+    if not model.is_paper:
+        note(
+            "There is no gap to give: the best policy of all is not known for a model with bursts, "
+            "a wake time or a sleep delay."
+        )
+        return None, None
     speeds = model.speed.steps().speeds
     span = [speeds.min(), speeds.max()]
     allowed = {"speed_range": span} if span[0] < span[1] else {"speeds": span[:1]}

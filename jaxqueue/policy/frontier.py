@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from jaxqueue.errors import ModelError
-from jaxqueue.model.model import Model, checked
+from jaxqueue.model.model import Model, checked, require_paper
 from jaxqueue.model.value import enforce, numbers, positive
 from jaxqueue.policy.choices import allowed_speeds
 from jaxqueue.policy.optimal import best_single_speed, improve
@@ -51,7 +51,8 @@ def frontier(
         "edges": (("holding", "edge"), padded("edges")),
         "speeds": (("holding", "step"), padded("speeds")),
     }
-    return xr.Dataset(variables, {"holding": [policy.costs.holding for policy in policies]})
+    weights = {"holding": [policy.costs.holding for policy in policies]}
+    return xr.Dataset(variables, weights, {"kind": "frontier"})
 
 
 def frontier_policies(
@@ -61,7 +62,9 @@ def frontier_policies(
     holding: Sequence[float] | None = None,
 ) -> list[Solution]:
     """The frontier's points, each started from the one before."""
-    allowed, is_range = allowed_speeds(checked(model), speeds, speed_range)
+    instead = 'Use tune_grid, with a grid of holding costs such as {"holding": [0.01, 0.1, 1]}.'
+    require_paper(checked(model), "frontier", instead)
+    allowed, is_range = allowed_speeds(model, speeds, speed_range)
     weights = (
         _default_holding(model, allowed) if holding is None else numbers("holding", holding, 1)
     )

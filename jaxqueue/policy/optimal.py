@@ -6,27 +6,27 @@ is where Φ reaches minus the idle power. So every edge is where Φ passes a kno
 """
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxqueue.errors import ModelError
 from jaxqueue.exact.cycle import averages, cycle
 from jaxqueue.exact.descent import at_level, descend
-from jaxqueue.exact.evaluate import admit, evaluate, explain
+from jaxqueue.exact.evaluate import admit, explain
 from jaxqueue.exact.queue import Queue, standardised
 from jaxqueue.model.curves import Steps
 from jaxqueue.model.metrics import Metrics, Status, priced
-from jaxqueue.model.model import Model, checked
+from jaxqueue.model.model import Model, checked, require_paper
 from jaxqueue.numerics.control import entry, map_entries
-from jaxqueue.numerics.precision import in_float64
+from jaxqueue.numerics.precision import Real, in_float64
 from jaxqueue.policy.choices import allowed_speeds, useful_speeds
 from jaxqueue.policy.solution import Solution
+from jaxqueue.programs.program import program
 from jaxqueue.progress import progress
 
-_ITERATIONS, _SETTLED = 200, 1e-7
+_ITERATIONS, _SETTLED, _ROUNDING = 200, 1e-7, 1e-13
 # A range becomes this many speeds: first spread over all of it, then more where they matter.
 _COARSE, _FINE = 128, 1920
 # Φ is sampled on a grid, and beside each edge so that the last iterations are Newton's.
@@ -41,7 +41,8 @@ def optimal_policy(
     """The speed curve and wake threshold of least cost. The model's own are ignored.
 
     Args:
-        model: gives the arrivals, the jobs and the costs.
+        model: gives the arrival rate, the jobs and the costs. It may have no `arrivals`,
+            `wake_time` or `sleep_delay`: `tune` handles those.
         speeds: the speeds allowed. With a `PowerTable` they default to its rows.
         speed_range: or any speed from low to high. The result has up to 2,048 steps, and its
             cost is within about 1e-6 of the smooth optimum's.
@@ -52,9 +53,20 @@ def optimal_policy(
         >>> optimal_policy(model, speeds=[1, 2, 3, 4]).model.speed.edges.round(2)
         array([ 4.8 , 12.25, 33.74])
     """
-    allowed, is_range = allowed_speeds(checked(model), speeds, speed_range)
+    instead = (
+        "Use tune, with bounds on the speeds and edges of a Steps curve and on wake_threshold."
+    )
+    require_paper(checked(model), "optimal_policy", instead)
+    allowed, is_range = allowed_speeds(model, speeds, speed_range)
     with progress("Improving the policy"):
         return improve(best_single_speed(model, allowed, is_range), allowed, is_range)
+
+
+def rough_policy(model: Model, speeds: Any, speed_range: Any) -> Solution:
+    """The best policy, with a range taken as a few speeds only."""
+    allowed, is_range = allowed_speeds(model, speeds, speed_range)
+    allowed = np.geomspace(allowed[0], allowed[-1], _COARSE) if is_range else allowed
+    return improve(best_single_speed(model, allowed, False), allowed, False, _COARSE)
 
 
 def best_single_speed(model: Model, allowed: np.ndarray, is_range: bool) -> Model:
@@ -68,24 +80,23 @@ def best_single_speed(model: Model, allowed: np.ndarray, is_range: bool) -> Mode
     return model.replace(speed=Steps([], [speeds[cost.argmin()]]), wake_threshold=0.0)
 
 
-def improve(policy: Model, allowed: np.ndarray, is_range: bool) -> Solution:
-    """Policy iteration from a stable policy."""
+def improve(policy: Model, allowed: np.ndarray, is_range: bool, slots: int = 0) -> Solution:
+    """Policy iteration from a stable policy. Calls with the same `slots` share a program."""
     if policy.costs.holding == 0:
         raise ModelError(
             "holding must be positive: when backlog is free, a longer sleep is always as good. "
             "Give it a price (--set holding=...)."
         )
     history: list[float] = []
-    slots = _COARSE + _FINE if is_range else len(allowed)
+    slots = _COARSE + _FINE if is_range else max(slots, len(allowed))
     if is_range:
         coarse = np.geomspace(allowed[0], allowed[-1], _COARSE)
         policy, _ = _iterate(policy, coarse, slots, history)
         allowed = np.union1d(coarse, np.geomspace(*_speeds_in_use(policy, coarse), _FINE)[1:-1])
     policy, converged = _iterate(policy, allowed, slots, history)
     message = "The policy is optimal." if converged else "The policy was still changing."
-    return Solution(
-        policy, evaluate(policy), converged, True, message, np.array(history), len(history)
-    )
+    metrics = _priced(policy, np.zeros(1), slots).metrics
+    return Solution(policy, metrics, converged, True, message, np.array(history), len(history))
 
 
 def _iterate(policy: Model, allowed: np.ndarray, slots: int, history: list) -> tuple[Model, bool]:
@@ -93,42 +104,60 @@ def _iterate(policy: Model, allowed: np.ndarray, slots: int, history: list) -> t
     prices = np.append(prices, -policy.costs.idle)
     mean, best = policy.jobs.mean, (np.inf, policy)
     overloaded = np.append(speeds[:-1] <= policy.arrival_rate * mean, False)
+    # The work done between two arrivals. At a crawl, an edge matters on this finer scale.
+    stride = speeds / policy.arrival_rate
+    scale = np.where(overloaded, np.minimum(stride, mean), mean)
     for _ in range(_ITERATIONS):
         old = _levels(policy, speeds)
-        x = _nodes(old, mean, slots)
-        metrics, phi = _prices(standardised(policy, slots - 1), x)
-        if metrics.status != Status.OK:
-            raise ModelError(explain(policy, Status(metrics.status)))
+        metrics, x, phi, doubt = _priced(policy, old, slots)
         history.append(float(metrics.cost))
         best = min(best, (metrics.cost, policy), key=lambda pair: pair[0])
-        new = _crossings(x, phi, prices)
-        # Rounding in Φ must not turn "wake at the first job" into a threshold of 1e-12.
-        new = np.where(new < _SETTLED * mean, 0.0, new)
+        # A level moves only as far as rounding leaves no doubt that it should.
+        new = np.clip(old, _crossings(x, phi + doubt, prices), _crossings(x, phi - doubt, prices))
+        new = np.where(new < _SETTLED * scale, 0.0, new)
         # Φ loses digits far below an overloaded stretch, so such a stretch grows gradually.
-        new = np.where(overloaded, np.minimum(new, 2 * old + 8 * speeds / policy.arrival_rate), new)
+        new = np.where(overloaded, np.minimum(new, 2 * old + 8 * stride), new)
         policy = _with_levels(policy, speeds, new)
-        if np.all(np.abs(new - old) <= _SETTLED * (new + mean)):
+        if np.all(np.abs(new - old) <= _SETTLED * (new + scale)):
             return policy, True
     return best[1], False
 
 
+class _Prices(NamedTuple):
+    metrics: Metrics
+    x: Real
+    phi: Real
+    doubt: Real  # how far rounding may have moved Φ
+
+
+def _priced(policy: Model, levels: np.ndarray, slots: int) -> _Prices:
+    """The policy's metrics, and Φ at nodes around the levels."""
+    x = _nodes(levels, policy.jobs.mean, slots)
+    metrics, phi, time = _prices(standardised(policy, slots - 1), x)
+    if metrics.status != Status.OK:
+        raise ModelError(explain(policy, Status(metrics.status)))
+    lost = ~np.isfinite(phi + time)
+    doubt = np.where(lost, 1e300, _ROUNDING * metrics.cost * time)
+    return _Prices(metrics._replace(status=Status.OK), x, np.where(lost, 0.0, phi), doubt)
+
+
 @in_float64
-@jax.jit
-def _prices(model: Model, x: Array) -> tuple[Metrics, Array]:
-    """The policy's metrics, and Φ at each x."""
+@program
+def _prices(model: Model, x: Array) -> tuple[Metrics, Array, Array]:
+    """The policy's metrics, Φ at each x, and how much Φ falls there for each unit of g."""
     model, status = admit(model)
     queue, weights = Queue.of(model, status == Status.OK.value), model.costs.weights
     descent, threshold = descend(queue), model.wake_threshold
     found = cycle(queue, entry(descent, queue.locate(threshold)), threshold, status)
     metrics = priced(averages(found), weights)
-    accrual = jnp.stack([-metrics.cost, weights["holding"], weights["active"]])
 
-    def price(x: Array) -> Array:
+    def stacked_job(x: Array) -> Array:
         h, _ = at_level(queue, entry(descent, queue.locate(x)), x)
-        stacked_job = h._replace(value=accrual @ h.value @ queue.jobs.initial).plain()
-        return weights["holding"] * x - metrics.cost + queue.rate * stacked_job
+        return queue.rate * h._replace(value=h.value @ queue.jobs.initial).plain()
 
-    return metrics, map_entries(price, x, len(queue.jobs.initial))
+    time, area, energy = map_entries(stacked_job, x, len(queue.jobs.initial)).T
+    accrued = weights["holding"] * (x + area) + weights["active"] * energy
+    return metrics, accrued - metrics.cost * (1 + time), 1 + time
 
 
 def _levels(policy: Model, speeds: np.ndarray) -> np.ndarray:
@@ -151,13 +180,14 @@ def _nodes(levels: np.ndarray, mean: float, slots: int) -> np.ndarray:
     """Where to sample Φ. Their number is fixed, and the last two lie where Φ is linear."""
     finite = np.where(levels < np.inf, levels, 0.0)
     beside, far = np.outer(finite, _BESIDE).ravel(), 1.05 * finite.max() + mean
-    grid = np.geomspace(mean / 64, far, _GRID + len(_BESIDE) * max(slots, 16) - len(beside))
+    near = min(mean / 64, finite[finite > 0].min(initial=mean) / 4)
+    grid = np.geomspace(near, far, _GRID + len(_BESIDE) * max(slots, 16) - len(beside))
     return np.sort(np.concatenate([[0.0], beside, grid, [2 * far]]))
 
 
 def _crossings(x: np.ndarray, phi: np.ndarray, prices: np.ndarray) -> np.ndarray:
     """Where Φ passes each price for the last time. Under the best policy it only rises."""
-    rising = np.minimum.accumulate(np.nan_to_num(phi, posinf=1e300, neginf=-1e300)[::-1])[::-1]
+    rising = np.minimum.accumulate(phi[::-1])[::-1]
     right = np.clip(np.searchsorted(rising, prices), 1, len(x) - 1)
     rise = np.maximum(rising[right] - rising[right - 1], 1e-300)
     with np.errstate(over="ignore", invalid="ignore"):

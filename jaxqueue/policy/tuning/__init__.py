@@ -1,0 +1,1 @@
+"""The search behind `tune` and `tune_grid`. Start at `search.py`."""

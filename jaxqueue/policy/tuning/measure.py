@@ -1,0 +1,164 @@
+"""The compiled part of tuning: the measures of a batch of trial models, and their gradients."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqueue.errors import ModelError
+from jaxqueue.exact import plain
+from jaxqueue.exact.evaluate import guarded_metrics, plain_metrics, solver
+from jaxqueue.exact.general.solve import general_distribution, general_metrics
+from jaxqueue.exact.workload import Workload, workload
+from jaxqueue.model.metric_names import TAILS, MetricName
+from jaxqueue.model.metrics import Metrics
+from jaxqueue.model.model import Model
+from jaxqueue.numerics.precision import Real
+from jaxqueue.policy.tuning.goal import Goal
+from jaxqueue.policy.tuning.layout import Layout
+from jaxqueue.programs.program import program
+
+Rows = dict[str, np.ndarray]  # parameters by name, with a row for each trial
+
+
+class Measures(NamedTuple):
+    metrics: Metrics
+    asked: Real  # the objective, then the metric of each limit
+    load: Real
+    speeds: Real  # the slowest, the fastest, and that of the top step
+
+
+class _Shared(NamedTuple):
+    """What all trials have in common."""
+
+    model: Model
+    arguments: Real  # of the metrics, such as the level of a tail
+    jobs: plain.Jobs | None  # given only for the plain path
+
+
+class Meter:
+    """Measures any number of trials in batches of one size, so that little is compiled."""
+
+    def __init__(self, model: Model, goal: Goal, layout: Layout) -> None:
+        self.model, self.layout = model, layout
+        self.kinds = tuple(kind for kind, _ in goal.measured)
+        self.arguments = np.array([argument or 0.0 for _, argument in goal.measured])
+        self._values, self._gradients = _values, _gradients
+        if not isinstance(goal.objective, MetricName):
+            self._values = _with_objective(_batch_values, goal.objective)
+            self._gradients = _with_objective(_batch_gradients, goal.objective)
+
+    def values(self, rows: Rows) -> Measures:
+        # The program gives all of `Metrics`, so goals that differ only in those share it.
+        tails = tuple(kind for kind in self.kinds if kind in TAILS)
+        arguments = self.arguments[np.isin(self.kinds, TAILS)]
+        found = self._run(self._values, rows, self.layout.batch, tails, arguments)[0]
+        columns = iter(found.asked.T)
+        asked = [next(columns)] if found.asked.shape[1] > len(tails) else []
+        asked += [next(columns) if k in TAILS else getattr(found.metrics, k) for k in self.kinds]
+        return found._replace(asked=np.column_stack(asked))
+
+    def gradients(self, rows: Rows) -> tuple[Measures, Rows]:
+        """The measures, and the derivatives of `asked` in each parameter by reverse mode."""
+        return self._run(self._gradients, rows, 1, self.kinds, self.arguments)
+
+    def _run(
+        self, compiled: Callable, rows: Rows, size: int, kinds: tuple, arguments: np.ndarray
+    ) -> Any:
+        """The plain path if the layout chose it, and then the guarded one for any rows left."""
+        call = functools.partial(compiled, kinds=kinds, blocks=self.layout.blocks)
+        shared = _Shared(self.model, arguments, self.layout.plain_jobs)
+        found = _in_batches(call, shared, rows, size)
+        if (left := found[0].metrics.status == plain.NEEDS_GUARDS).any():
+            rest = {name: row[left] for name, row in rows.items()}
+            again = _in_batches(call, shared._replace(jobs=None), rest, size)
+            jax.tree.map(lambda whole, part: whole.__setitem__(left, part), found, again)
+        return found
+
+
+def _in_batches(call: Callable, shared: _Shared, rows: Rows, size: int) -> Any:
+    count = len(next(iter(rows.values())))
+    batches = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
+    with jax.enable_x64(True):
+        found = [call(shared, {name: row[b] for name, row in rows.items()}) for b in batches]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
+
+
+def _batch_values(shared: _Shared, rows: Rows, **static: Any) -> tuple[Measures]:
+    return (jax.vmap(functools.partial(_measures, shared, **static))(rows),)
+
+
+def _batch_gradients(shared: _Shared, rows: Rows, **static: Any) -> tuple[Measures, Rows]:
+    def asked(row: dict) -> tuple[Array, Measures]:
+        found = _measures(shared, row, **static)
+        return found.asked, found
+
+    return jax.vmap(jax.jacrev(asked, has_aux=True))(rows)[::-1]
+
+
+_values, _gradients = program(_batch_values), program(_batch_gradients)
+_general_metrics, _general_distribution = solver(general_metrics), solver(general_distribution)
+
+
+def _measures(
+    shared: _Shared, row: dict, kinds: tuple, blocks: int, objective: Callable | None = None
+) -> Measures:
+    trial = shared.model.replace(**row)
+    asked = [] if objective is None else [_one_number(objective(trial))]
+    if not trial.is_paper:
+        metrics = _general_metrics(trial, blocks=blocks)
+    else:
+        metrics = (
+            guarded_metrics(trial) if shared.jobs is None else plain_metrics(trial, shared.jobs)
+        )
+    if set(kinds) & set(TAILS):
+        z = (
+            workload(trial)
+            if trial.is_paper
+            else Workload(trial, _general_distribution(trial, blocks=blocks))
+        )
+        tails = {"workload_sf": z.sf, "workload_quantile": z.quantile}
+    for kind, argument in zip(kinds, shared.arguments, strict=True):
+        asked.append(tails[kind](argument) if kind in TAILS else getattr(metrics, kind))
+    speeds = jnp.asarray(trial.speed.steps().speeds)
+    extremes = jnp.stack([speeds.min(), speeds.max(), speeds[-1]])
+    return Measures(metrics, jnp.array(asked), trial.arrival_rate * trial.jobs.mean, extremes)
+
+
+def _one_number(value: Any) -> Array:
+    if not isinstance(value, jax.Array | np.ndarray | np.floating | float):
+        found = f"a value of type {type(value).__name__}"
+    elif np.ndim(value):
+        found = f"an array of shape {np.shape(value)}"
+    elif not jnp.issubdtype(jnp.result_type(value), jnp.floating):
+        found = f"a value of type {jnp.result_type(value)}, which has no derivative"
+    else:
+        return jnp.asarray(value, float)
+    raise ModelError(
+        "objective must return one real number, such as evaluate(model).mean_power, but returned "
+        f"{found}."
+    )
+
+
+def _with_objective(function: Callable, objective: Callable) -> Callable:
+    """A program of its own for each call of `tune`, as the objective may read what has changed."""
+    compiled = program(functools.partial(function, objective=objective))
+
+    def call(*arguments: Any, **static: Any) -> Any:
+        try:
+            return compiled(*arguments, **static)
+        except ModelError:
+            raise
+        except (TypeError, ValueError, IndexError, NotImplementedError) as error:
+            first_line = str(error).partition("\n")[0]
+            raise ModelError(
+                "JAX cannot differentiate the objective. It must take a Model, and be built from "
+                "evaluate, workload and jax.numpy, with no float(), NumPy function, callback or "
+                f"`if` on the model's numbers. It raised: {first_line}"
+            ) from error
+
+    return call
