@@ -49,6 +49,7 @@ EXTREME = {
     "wide header": (lambda: b"c," * 299_999 + b"c\n1,2\n", "300,000 columns"),
     "wide text": (lambda: b"1 " * 300_000, "300,000 columns"),
     "wide JSON": (lambda: b"{%s}" % b",".join(b'"%d":1' % i for i in range(20_000)), "20,000 col"),
+    "comments": (lambda: PLAIN.encode() + b"#\n" * 300_000 + b"40,1", "more comments than rows"),
     "deep JSON": (lambda: b"[" * 100_000, "cannot be read"),
     "long power table": (lambda: b"speed,power\n" + b"1,2\n" * 200_000, "over 100,000 rows"),
 }

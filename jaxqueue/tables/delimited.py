@@ -12,6 +12,7 @@ from pyarrow import csv
 from jaxqueue.tables.cells import quoted
 from jaxqueue.tables.layout import REMARK, Layout, is_remark
 
+COMMENTS, HEADERS = "comments among the rows", "repeats of the header"
 _TOTAL = re.compile(r"""[|" ]*(grand )?(totals?|sum|summe|gesamt|average|avg|mean):?["\s]*""", re.I)
 
 Batch = tuple[np.ndarray, list[pa.Array]]  # each row's line, and the text of some columns
@@ -28,9 +29,10 @@ def delimited(
         numbers = np.arange(first, first := first + len(lines))
         for pattern, replacement in layout.dialect.rewrites:
             lines = pc.replace_substring_regex(lines, pattern, replacement)
-        kept = (numbers >= layout.start) & (np.asarray(pc.binary_length(lines)) > 0)
+        filled = pc.binary_length(pc.ascii_ltrim(lines, f"{separator} \t"))
+        kept = (numbers >= layout.start) & (np.asarray(filled) > 0)
         if not following:
-            for at in np.flatnonzero(kept)[:0:-1]:
+            for at in np.flatnonzero(kept)[-100:][:0:-1]:
                 text = lines[at].as_py().strip(f"{separator} \t")
                 if _TOTAL.fullmatch(text.partition(separator)[0]):
                     kept[at] = False
@@ -81,9 +83,9 @@ def _mend(
     if not any(cells):
         return "empty rows", None
     if is_remark(cells, width):
-        return "comments among the rows", None
+        return COMMENTS, None
     if cells[:width] == layout.names:
-        return "repeats of the header", None
+        return HEADERS, None
     if len(cells) < width or any(cells[width:]):
         return (
             f": the table has {width} columns, but {quoted(line)} has {len(cells)}. Mend the "

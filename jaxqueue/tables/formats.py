@@ -25,7 +25,7 @@ from jaxqueue.tables.text import MAX_DOCUMENT, Source
 
 SAMPLE = 200  # rows
 CHUNK = 50_000  # rows
-BLOCK = 2_000_000  # characters
+BLOCK = 1_000_000  # characters
 MAX_LINE = 16_000_000
 MAX_CELLS = 30_000_000
 _REMARKS = re.compile(r"^(#|//|%|;|```).*", re.MULTILINE)

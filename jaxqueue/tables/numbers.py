@@ -25,26 +25,35 @@ from jaxqueue.tables.cells import (
 )
 from jaxqueue.tables.table import Table
 
-PIECE = 8192
+PIECE = 16_384
 _CODES = {unit: code for code, unit in enumerate(UNITS)}
-_ABSENT = sorted({form(cell) for cell in MISSING for form in (str.lower, str.upper, str.title)})
+_ABSENT = pa.array([form(cell) for cell in MISSING for form in (str.lower, str.upper, str.title)])
 _ANYWHERE = re.compile(r"\b(ms|ns|[mun]secs?|(milli|micro|nano)(s|seconds)|seconds)\b")
 
 
 def converted(cells: Any, fast: Callable, slow: Callable, dtype: type) -> np.ndarray:
-    """Arrow converts a piece of a column if it can. If not, `slow` takes each distinct cell."""
-    parts: list[np.ndarray] = []
-    for start in range(0, len(cells), PIECE):
-        piece = cells[start : start + PIECE].combine_chunks()
+    """Arrow converts the pieces of a column that it can. `slow` takes the others, cell by cell."""
+
+    def by_arrow(piece: pa.Array) -> np.ndarray | None:
         try:
-            present = pc.if_else(pc.is_in(piece, pa.array(_ABSENT)), None, piece)
-            fast(present[:8])  # Arrow is slow to fail on many cells.
-            parts.append(np.array(np.broadcast_arrays(*fast(present)), dtype))
+            present = pc.if_else(pc.is_in(piece, _ABSENT), None, piece)
+            return np.array(np.broadcast_arrays(*fast(present)), dtype)
         except pa.ArrowInvalid:
-            coded = piece.dictionary_encode()
-            distinct = [slow(cell) for cell in coded.dictionary.to_pylist()]
-            parts.append(np.array(distinct, dtype)[np.asarray(coded.indices)].T)
-    return np.concatenate(parts, axis=1)
+            return None
+
+    def convert(piece: pa.Array) -> np.ndarray:
+        # Arrow is slow to fail on many cells, so a few are tried first.
+        if any(by_arrow(few) is not None for few in (piece[:4], piece[-4:])):
+            if (whole := by_arrow(piece)) is not None:
+                return whole
+            if (half := len(piece) // 2) > 100:
+                return np.hstack([convert(piece[:half]), convert(piece[half:])])
+        coded = piece.dictionary_encode()
+        distinct = [slow(cell) for cell in coded.dictionary.to_pylist()]
+        return np.array(distinct, dtype)[np.asarray(coded.indices)].T
+
+    starts = range(0, len(cells), PIECE)
+    return np.hstack([convert(cells[at : at + PIECE].combine_chunks()) for at in starts])
 
 
 def stated_unit(table: Table, name: str) -> Unit | None:

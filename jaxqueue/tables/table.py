@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from jaxqueue.errors import ModelError
 from jaxqueue.tables.cells import amount, is_missing, listed, quoted, words
-from jaxqueue.tables.delimited import Skipped
+from jaxqueue.tables.delimited import COMMENTS, HEADERS, Skipped
 from jaxqueue.tables.formats import SAMPLE, read_rows
 from jaxqueue.tables.layout import check_width
 from jaxqueue.tables.text import PathLike, Source
@@ -115,6 +115,10 @@ class Table:
                 parts.append((lines, part))
                 count += len(lines)
                 self._tally(skipped, kinds)
+                if kinds[COMMENTS] + kinds[HEADERS] > count + 200_000:
+                    raise ModelError(
+                        f"{self.path} has 200,000 more comments than rows. Remove them."
+                    )
                 if count >= enough or len(self.odd) > max(10_000, count):
                     break
         self._tally(skipped, kinds)
