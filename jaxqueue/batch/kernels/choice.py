@@ -1,9 +1,8 @@
-"""Which kernel a sweep is given."""
+"""Which kernel a sweep is given. Each is imported only when it is needed."""
 
 from typing import Any
 
 from jaxqueue.batch.kernels.kernel import Kernel
-from jaxqueue.batch.kernels.paper import PaperKernel
 from jaxqueue.batch.plan import Plan
 from jaxqueue.errors import ModelError
 from jaxqueue.model.metric_names import LATE
@@ -12,13 +11,21 @@ from jaxqueue.model.model import EXTENSIONS
 
 
 def kernel_for(plan: Plan, trace: Any) -> tuple[Plan, Kernel]:
-    """The kernel, and the plan as that kernel needs it."""
+    """The plan as its kernel needs it, and that kernel."""
     if trace is not None:
-        raise ModelError("A trace cannot be swept over yet.")
+        from jaxqueue.batch.kernels.replay import replay_kernel
+
+        return replay_kernel(plan, trace)
     if late := [name for name in plan.variables if name.startswith(LATE)]:
         raise ModelError(f"{late[0]} is counted on a trace. Give one, with trace= or --trace.")
     if not plan.model.is_paper or {axis.name for axis in plan.axes} & {*EXTENSIONS}:
-        raise ModelError("A model beyond the paper's cannot be swept yet.")
+        from jaxqueue.batch.kernels.general import general_kernel
+
+        return general_kernel(plan)
     if any(name not in Metrics._fields for name in plan.variables):
-        raise ModelError("Tails cannot be swept yet.")
+        from jaxqueue.batch.kernels.tails import tails_kernel
+
+        return tails_kernel(plan)
+    from jaxqueue.batch.kernels.paper import PaperKernel
+
     return plan, PaperKernel()
