@@ -1,4 +1,6 @@
 import dataclasses
+import re
+import shutil
 import tomllib
 
 import numpy as np
@@ -50,7 +52,10 @@ def test_however_it_is_saved(tmp_path, encoding, newline):
         ("mean = 2.0", 'mean = "2"', r"In \[jobs\]: mean must be one number"),
         ("mean = 2.0", "mean = true", "mean must be one number"),
         ("mean = 2.0", "mean = nan", "mean must be positive"),
-        ("mean = 2.0", "mean = 2,0", "not valid TOML.*line 9"),
+        ("mean = 2.0", "mean = 2,0", "not valid TOML.*line 9.*'mean = 2,0'. Write a decimal point"),
+        ("# Section", "```toml\n# Section", "'```toml'. Remove it"),
+        ('"erlang"', "“erlang”", "Use straight quotation marks"),
+        ('"power_law"', "steps\n", "Put text between quotation marks"),
         ("alpha = [0.5, 1, 2]", "alfa = [1]", r"\[sweep\] 'alfa'. Did you mean 'alpha'"),
         ("alpha = [0.5, 1, 2]", "alpha = 1", "must be a list"),
         ("alpha = [0.5, 1, 2]", "alpha = [0.5, true]", "holds true"),
@@ -179,6 +184,31 @@ def test_a_copy_keeps_the_kind_of_jobs_while_it_can(tmp_path, change, kind):
     assert tomllib.loads((tmp_path / "a.toml").read_text())["jobs"]["kind"] == kind
     saved = jq.load_study(tmp_path / "a.toml").model.jobs
     np.testing.assert_allclose(saved.generator, PAPER.replace(**change).jobs.generator, rtol=1e-12)
+
+
+def test_one_trace_gives_the_jobs_the_bursts_and_the_wake_time(tmp_path):
+    (tmp_path / "log.csv").write_text("at,size,boot\n0,1,1\n0,2,9\n0,1,1\n6,8,1\n")
+    fitted = 'kind = "trace"\npath = "log.csv"\ntime_column = "at"\nphases = 2\nsize_column = '
+    text = TEXT.replace("arrival_rate = 1.0", "").replace("phases = 2\nmean = 2.0", "")
+    text = text.replace('kind = "erlang"', f'{fitted}"size"')
+    text += f'[arrivals]\nkind = "trace"\nstates = 2\n[wake_time]\n{fitted}"boot"'
+    study = load(tmp_path, text)
+    model = study.model
+    assert model.arrivals == MarkovArrivals.fit([0, 0, 0, 6], [1, 2, 1, 8], 2)
+    assert (model.arrival_rate, model.wake_time.scv) == pytest.approx((0.5, 12 / 9))
+    assert len(study.sources) == 2
+    for changed in (model.replace(idle=1.0), model.replace(job_mean=1.0)):
+        jq.save_study(changed, tmp_path / "a.toml", like=study)
+        assert jq.load_study(tmp_path / "a.toml").model == changed
+
+
+def test_the_study_file_in_the_guide(tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    (text,) = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/studies.md").read_text("utf-8"), re.S)
+    study = load(tmp_path, text)
+    assert study.model.jobs.mean == pytest.approx(2 * 140.517, 1e-5)
+    assert study.model.arrivals.rate == study.model.arrival_rate == pytest.approx(3.58741, 1e-5)
+    assert (study.objective, len(study.bounds["speeds"])) == ("mean_power", 2)
 
 
 def test_points_as_a_spreadsheet_saves_them(tmp_path):

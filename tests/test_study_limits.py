@@ -25,10 +25,10 @@ EXTREME = {
     "tables": ("a = " + "{a=" * 9000, "brackets over 16 deep"),
     "headers": ("[[a]]\n" * 20_000, "over 10,000 keys"),
     "keys": ("".join(f"a{i} = 1\n" for i in range(20_000)), "over 10,000 keys"),
-    "values": ("a = [" + "1," * 2_000_001 + "]", "over 2,000,000 values"),
+    "values": ("a = [" + "1," * 1_500_001 + "]", "over 1,500,000 values"),
     "string": ('a = """' + "x\n" * 9000, "string of over 5,000 characters"),
     "strings": ("'" * 200_000, "over 10,000 strings"),
-    "lines": ("\n" * 2_000_001, "over 2,000,000 lines"),
+    "lines": ("\n" * 1_500_001, "over 1,500,000 lines"),
 }
 
 

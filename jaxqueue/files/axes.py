@@ -26,6 +26,7 @@ class Range:
     scale: str = "linear"
 
     def __post_init__(self) -> None:
+        require_type("scale", self.scale, (str,), '"linear" or "log"')
         if self.scale not in ("linear", "log"):
             raise unknown_name("scale", self.scale, ("linear", "log"))
         rule = positive if self.scale == "log" else finite

@@ -12,11 +12,11 @@ from jaxqueue.errors import ModelError
 from jaxqueue.tables.text import PathLike, Source
 
 # A saved curve with the most steps allowed has a million values, in 26 million characters.
-MAX_CHARACTERS = 50_000_000
-MAX_VALUES = 2_000_000
-MAX_LINES = 2_000_000
+MAX_CHARACTERS = 40_000_000
+MAX_VALUES = 1_500_000
+MAX_LINES = 1_500_000
 MAX_KEYS = 10_000
-MAX_LISTS = 600_000
+MAX_LISTS = 200_000
 MAX_DEPTH = 16
 MAX_WORD = 1_000
 MAX_STRING = 5_000
@@ -32,7 +32,13 @@ _STRING_OR_COMMENT = re.compile(
 )
 _LONG_WORD = re.compile(rf"(?<![\w-])[\w-]{{{MAX_WORD + 1}}}")
 _DEEP_KEY = re.compile(rf"\.(?:[ \t]*+[\w-]++[ \t]*+\.){{{MAX_DEPTH - 1}}}")
-_CURLY_QUOTES = "“”„‘’"
+_USUAL_FAULTS = {
+    "^```": "Remove it: it only marks where the code starts or ends on a page.",
+    "[“”„‘’]": "Use straight quotation marks.",
+    r'"[^"]*\\': "Write a path with /, or between single quotation marks.",
+    r"= *-?\d+,\d": "Write a decimal point, not a comma.",
+    r"^\w+ *= *[A-Za-z][\w./]*$": "Put text between quotation marks.",
+}
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:
@@ -63,11 +69,16 @@ def parse_toml(text: str, name: str) -> dict[str, Any]:
     try:
         return tomllib.loads(_joined(between, quoted))
     except tomllib.TOMLDecodeError as error:
-        curly = any(mark in outline for mark in _CURLY_QUOTES)
-        hint = " Use straight quotation marks." if curly else ""
-        if "string" in str(error) or "hex value" in str(error):
-            hint += " Write a path with /, or between single quotation marks." * ("\\" in text)
-        raise ModelError(f"{name} is not valid TOML: {error}.{hint}") from None
+        raise ModelError(f"{name} is not valid TOML: {error}.{_advice(text, error)}") from None
+
+
+def _advice(text: str, error: Exception) -> str:
+    """The line that the parser stopped at, and the usual cause if it shows there."""
+    found = re.search(r"at line (\d+), column \d+\)$", str(error))
+    number = int(found[1]) if found else text.rstrip().count("\n") + 1
+    line = text.split("\n", number)[number - 1].strip()
+    causes = (advice for sign, advice in _USUAL_FAULTS.items() if re.search(sign, line[:200]))
+    return f" The line is {line[:60]!r}{'...' * (len(line) > 60)}. {next(causes, '')}".rstrip()
 
 
 def _split(text: str, name: str) -> tuple[list[str], list[str]]:
