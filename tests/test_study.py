@@ -165,6 +165,7 @@ def test_a_copy_keeps_the_tables_as_written(from_files, tmp_path, folder):
     assert [p.resolve() for p in copy.sources] == [p.resolve() for p in from_files.sources]
     assert saved["jobs"] | {"path": "log.csv"} == written["jobs"]
     assert (saved["sweep"], saved["tune"]) == (written["sweep"], written["tune"])
+    assert list(copy.grid) == ["wake_threshold", "alpha", "r1"]
     assert "arrival_rate" not in saved
 
 
@@ -200,6 +201,18 @@ def test_one_trace_gives_the_jobs_the_bursts_and_the_wake_time(tmp_path):
     for changed in (model.replace(idle=1.0), model.replace(job_mean=1.0)):
         jq.save_study(changed, tmp_path / "a.toml", like=study)
         assert jq.load_study(tmp_path / "a.toml").model == changed
+
+
+def test_the_settings_of_a_replay_are_kept(from_files, tmp_path):
+    path, settings = tmp_path / "a.toml", {"work_per_unit": 2.5, "servers": 3, "quantile": 0.9}
+    jq.save_study(PAPER, path, replay=settings | {"target": None})
+    jq.save_study(BURSTY, path, like=jq.load_study(path))
+    assert jq.load_study(path).replay == settings
+    scaled = load(tmp_path, FROM_FILES.replace("phases = 2", "phases = 2\nwork_per_unit = 4"))
+    jq.save_study(PAPER, path, like=scaled)
+    assert (from_files.replay, jq.load_study(path).replay) == ({}, {"work_per_unit": 4})
+    with pytest.raises(jq.ModelError, match=r"In \[replay\]: servers must be a whole"):
+        jq.save_study(PAPER, path, replay={"servers": 0})
 
 
 def test_the_study_file_in_the_guide(tmp_path):

@@ -1,4 +1,4 @@
-"""The tables of a study file that say what to vary and what to aim for."""
+"""The tables of a study file that say what to vary, what to aim for and how to replay."""
 
 import reprlib
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from jaxqueue.errors import ModelError, unknown_name
 from jaxqueue.files.keys import Table, as_table, build, refuse_booleans, require_type
 from jaxqueue.model.metric_names import LATE, TAILS, parse_metric
 from jaxqueue.model.model import Model, parameter_names, refuse_beside_table
-from jaxqueue.model.value import Rule, enforce, finite, numbers, positive, whole_number
+from jaxqueue.model.value import Rule, enforce, finite, numbers, positive, probability, whole_number
 
 Pair = tuple[float, float]
 Bounds = dict[str, Pair | tuple[Pair, ...]]
@@ -58,6 +58,16 @@ def read_goal(objective: Any = None, limits: Any = None) -> tuple[str | None, di
     for name in [*most] if objective is None else [objective, *most]:
         parse_metric(name, (*TAILS, LATE))
     return objective, most
+
+
+def read_replay(
+    work_per_unit: Any = None, servers: Any = None, target: Any = None, quantile: Any = None
+) -> dict[str, float]:
+    """Only those that are given."""
+    given = {"work_per_unit": work_per_unit, "target": target, "quantile": quantile}
+    found = {name: numbers(name, value) for name, value in given.items() if value is not None}
+    enforce(*((probability if n == "quantile" else positive)(n, v) for n, v in found.items()))
+    return found if servers is None else found | {"servers": whole_number("servers", servers, 1)}
 
 
 def _by_parameter(model: Model, value: Any, where: str) -> Table:

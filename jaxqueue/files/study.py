@@ -1,7 +1,6 @@
 """Study files: a model, a grid to sweep, and bounds and a goal to tune by, in TOML."""
 
 import functools
-import re
 import reprlib
 import warnings
 from dataclasses import dataclass, field
@@ -9,14 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomli_w
 
 from jaxqueue.errors import ModelError
 from jaxqueue.files.atomic import whole_file
-from jaxqueue.files.axes import Bounds, Range, read_axes, read_bounds, read_goal
+from jaxqueue.files.axes import Bounds, Range, read_axes, read_bounds, read_goal, read_replay
 from jaxqueue.files.keys import Table, build
 from jaxqueue.files.original import Original
 from jaxqueue.files.parts import CURVES, PartReader
-from jaxqueue.files.toml import read_toml
+from jaxqueue.files.toml import compact_toml, read_toml
 from jaxqueue.model.costs import Costs
 from jaxqueue.model.description import describe
 from jaxqueue.model.model import Model, checked, parameters
@@ -24,7 +24,6 @@ from jaxqueue.model.value import whole_number
 from jaxqueue.tables.text import PathLike
 
 FORMAT_VERSION = 1
-_SHORT_LIST = re.compile(r"\[\n((?: +[-+.\w]+,\n){1,8}) *\]")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +34,7 @@ class Study:
         bounds: the table `[tune]`, for `tune`.
         objective: the metric to minimise, from the table `[goal]`. None is the cost.
         limits: the most that each metric may be, from the table `[goal]`.
+        replay: the table `[replay]`, on how to run a trace through the model.
         notes: sentences on how any trace or power table that it names was read.
         sources: those files.
     """
@@ -43,6 +43,7 @@ class Study:
     bounds: Bounds
     objective: str | None
     limits: dict[str, float]
+    replay: dict[str, float]
     notes: tuple[str, ...]
     sources: tuple[Path, ...]
     _axes: dict[str, Range | np.ndarray] = field(repr=False)
@@ -73,7 +74,9 @@ def load_study(path: PathLike) -> Study:
         raise ModelError(f"{path}: {error}") from None
 
 
-def save_study(model: Model, path: PathLike, *, like: Study | None = None) -> None:
+def save_study(
+    model: Model, path: PathLike, *, like: Study | None = None, replay: Table | None = None
+) -> None:
     """Write a model as a study file, with every digit.
 
     A user's own curve is saved as its steps, with a warning.
@@ -81,9 +84,8 @@ def save_study(model: Model, path: PathLike, *, like: Study | None = None) -> No
     Args:
         like: a study whose grid, bounds and goal are saved too. The parts of its model that are
             unchanged are saved as they were written, such as jobs that are fitted to a trace.
+        replay: the table `[replay]`, in place of that of `like`.
     """
-    import tomli_w
-
     if not isinstance(like, Study | None):
         raise ModelError(f"like must be a study from load_study, but is {reprlib.repr(like)}.")
     model = _with_known_curve(checked(model))
@@ -94,10 +96,10 @@ def save_study(model: Model, path: PathLike, *, like: Study | None = None) -> No
             content = like._original.describe(model, draft.parent) | _questions(like, model)
         if model.costs.table is not None and model.costs.exponent == Costs.exponent:
             del content["costs"]["exponent"]
-        text = tomli_w.dumps({"format_version": FORMAT_VERSION, **content})
-        if like is not None:
-            text = _SHORT_LIST.sub(lambda found: f"[{' '.join(found[1].split())[:-1]}]", text)
-        draft.write_text(text, encoding="utf-8")
+        if settings := _replay_table(like, replay, content["jobs"]):
+            content["replay"] = settings
+        write = tomli_w.dumps if like is None else compact_toml
+        draft.write_text(write({"format_version": FORMAT_VERSION, **content}), encoding="utf-8")
 
 
 def _study(
@@ -114,11 +116,13 @@ def _study(
     sweep: Any = None,
     tune: Any = None,
     goal: Any = None,
+    replay: Any = None,
     format_version: Any = None,
 ) -> Study:
     """The arguments after the first two are the file's keys."""
     read = PartReader(folder)
     objective, limits = build(read_goal, {} if goal is None else goal, "goal")
+    settings = build(read_replay, {} if replay is None else replay, "replay")
     parts: dict[str, Any] = {
         "speed": read.speed(speed),
         "costs": read.costs(costs),
@@ -132,9 +136,22 @@ def _study(
         raise ModelError("The key arrival_rate is missing. Add it above the first table.")
     model = Model(arrival_rate, wake_threshold=wake_threshold, sleep_delay=sleep_delay, **parts)
     axes, bounds = read_axes(model, sweep), read_bounds(model, tune)
+    settings = _unit_of(jobs) | settings
     notes, sources = tuple(read.notes), tuple(read.sources)
     original = Original(content, folder.resolve(), model)
-    return Study(model, bounds, objective, limits, notes, sources, axes, original)
+    return Study(model, bounds, objective, limits, settings, notes, sources, axes, original)
+
+
+def _unit_of(jobs: Table) -> dict[str, float]:
+    """Jobs that are fitted to a trace give the unit of any trace that is replayed."""
+    return {"work_per_unit": float(jobs["work_per_unit"])} if "work_per_unit" in jobs else {}
+
+
+def _replay_table(like: Study | None, given: Table | None, jobs: Table) -> dict[str, float]:
+    """The settings, less what the saved jobs say already."""
+    inherited = like.replay if like else {}
+    settings = inherited if given is None else build(read_replay, given, "replay")
+    return {name: value for name, value in settings.items() if _unit_of(jobs).get(name) != value}
 
 
 def _with_known_curve(model: Model) -> Model:

@@ -1,12 +1,15 @@
-"""TOML from a user, held to limits before it is parsed.
+"""Reading a user's TOML within limits, and writing TOML as a person would.
 
 Python's parser recurses on brackets, takes memory quadratic in a key's dots, and fails on an
 integer of thousands of digits.
 """
 
 import re
+import textwrap
 import tomllib
 from typing import Any
+
+import tomli_w
 
 from jaxqueue.errors import ModelError
 from jaxqueue.tables.text import PathLike, Source
@@ -70,6 +73,30 @@ def parse_toml(text: str, name: str) -> dict[str, Any]:
         return tomllib.loads(_joined(between, quoted))
     except tomllib.TOMLDecodeError as error:
         raise ModelError(f"{name} is not valid TOML: {error}.{_advice(text, error)}") from None
+
+
+def compact_toml(content: dict[str, Any]) -> str:
+    """Each table's entries in their order, with inner tables and short lists on one line."""
+    tables = {name: table for name, table in content.items() if isinstance(table, dict)}
+    lines = [_entry(key, value) for key, value in content.items() if key not in tables]
+    for name, table in tables.items():
+        lines += ["", f"[{name}]", *(_entry(key, value) for key, value in table.items())]
+    return "\n".join(lines) + "\n"
+
+
+def _entry(key: str, value: Any) -> str:
+    return tomli_w.dumps({key: 0}).removesuffix("0\n") + _written(value)
+
+
+def _written(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{ {', '.join(_entry(key, item) for key, item in value.items())} }}"
+    if not isinstance(value, list):
+        return tomli_w.dumps({"v": value}).removeprefix("v = ").removesuffix("\n")
+    items = [_written(item) for item in value]
+    if len(line := f"[{', '.join(items)}]") <= 80:
+        return line
+    return "[\n" + textwrap.indent(",\n".join(items), "    ") + ",\n]"
 
 
 def _advice(text: str, error: Exception) -> str:
