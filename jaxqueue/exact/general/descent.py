@@ -145,15 +145,21 @@ def _through(server: Server, step: Step, above: Up, unbounded: Array | bool) -> 
         server.fluid, step.width, server.tempo * crossing, server.wanted, unbounded
     )
     time = crossing * growth / UNIT
-    rates = [np.ones((1, 1)), step.start[None], step.draw[None], step.start >= server.levels]
-    level = joined([rate * time for rate in rates], axis=0)
-    rise = (np.arange(len(level)) == AREA)[:, None] * (step.width * growth * time)
+    # Columns are chosen by masks, because XLA does not vectorise a concatenation that it fuses.
+    gains = ABOVE + len(server.levels)
+    column = np.arange(-states, gains)[:, None]
+    floor = jnp.pad(server.levels, ((states + ABOVE, 0), (0, 0)))
+    counted = (column == TIME) | ((column >= ABOVE) & (step.start >= floor))
+    level = (counted + (column == AREA) * step.start + (column == ENERGY) * step.draw) * time
+    rise = (column == AREA) * (step.width * growth * time)
 
     def own(rows: Array) -> Array:
-        gains = rows[:, states, None] * level + rows[:, states + 1, None] * rise
-        return joined([rows[:, :states], gains], axis=1)
+        missing = max(0, len(column) - rows.shape[1])
+        chances = jnp.pad(rows, ((0, 0), (0, missing), (0, 0)))[:, : len(column)]
+        accrued = rows[:, states, None] * level + rows[:, states + 1, None] * rise
+        return jnp.where(column < 0, chances, accrued)
 
-    return Passed(*join(found, own, above, len(level)), found)
+    return Passed(*join(found, own, above, gains), found)
 
 
 def _nothing(server: Server) -> Up:

@@ -51,10 +51,7 @@ def by_doubling(
 
     def more(state: tuple[T, Array], limits: Any) -> Array:
         (stretch, done), (count, endless) = state, limits
-        still_open = lax.cond(
-            anywhere(endless), lambda: anywhere(is_open(stretch, endless)), lambda: False
-        )
-        return (done < count) | (still_open & (done < MAX_DOUBLINGS))
+        return (done < count) | (anywhere(is_open(stretch, endless)) & (done < MAX_DOUBLINGS))
 
     start = thin(power_of_two(-count)), jnp.zeros((), int)
     limits = count, wanted & unbounded
