@@ -1,7 +1,5 @@
 """What the solver can take: a model's status before any pass, and the sizes of its arrays."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,7 +8,7 @@ from jaxqueue.errors import ModelError
 from jaxqueue.exact.general.climb import TILE
 from jaxqueue.exact.general.doubling import REACH
 from jaxqueue.exact.general.system import System
-from jaxqueue.model.arrivals import stationary
+from jaxqueue.model.arrivals import MarkovArrivals, stationary
 from jaxqueue.model.jobs import PhaseType
 from jaxqueue.model.metrics import Status
 from jaxqueue.model.model import Model
@@ -100,13 +98,9 @@ def blocks_for(model: Model) -> int:
         return 1
     if is_traced(model.wake_time, model.arrival_rate, model.arrivals):
         return min(most, TRACED_BLOCKS)
-    needed = arrivals_bound(model, model.wake_time * model.arrival_rate)
-    # Past the limit the fewest will do, to find out at once that the model is out of range.
-    return blocks_holding(needed, most) if needed < _HOPELESS * most else TILE
-
-
-# `arrivals_bound` is less than this many times the count that the solver needs.
-_HOPELESS = 2
+    needed = arrivals_bound(model.arrivals, float(model.wake_time * model.arrival_rate))
+    # Far past the limit the fewest will do, to find at once that the model is out of range.
+    return blocks_holding(needed, most) if needed < 4 * most else TILE
 
 
 def blocks_holding(arrivals: float, most: int) -> int:
@@ -114,14 +108,13 @@ def blocks_holding(arrivals: float, most: int) -> int:
     return min(most, max(TILE, 2 ** int(min(arrivals, most)).bit_length()))
 
 
-def arrivals_bound(model: Model, mean: Any) -> Any:
+def arrivals_bound(arrivals: MarkovArrivals | None, mean: float) -> float:
     """A count of arrivals that is all but never reached in a time that brings `mean` of them.
 
-    It is Chernoff's bound, from the worst state to start in. `mean` may be an array.
+    It is Chernoff's bound, from the worst state to start in.
     """
-    arrivals = model.arrivals
     d0, d1 = (-np.eye(1), np.eye(1)) if arrivals is None else (arrivals.d0, arrivals.d1)
-    time, best = np.asarray(mean) / (stationary(d0 + d1) @ d1).sum(), np.inf
+    time, best = mean / (stationary(d0 + d1) @ d1).sum(), np.inf
     for tilt in 2.0 ** np.arange(-6, 8):
         # E[z^count] is at most exp(growth * time) times the spread of the Perron vector.
         values, vectors = np.linalg.eig(d0 + (1 + tilt) * d1)
@@ -136,7 +129,7 @@ def explain_general(model: Model) -> str:
     """Why a stable model is out of range."""
     if not isinstance(model.wake_time, PhaseType | None):
         most = most_blocks(model)
-        if arrivals_bound(model, model.wake_time * model.arrival_rate) > most:
+        if arrivals_bound(model.arrivals, model.wake_time * model.arrival_rate) > most:
             return (
                 f"Too many jobs may arrive during wake_time: the chance of {most} or more must be "
                 "below 1e-15, even in a burst. Give wake_time as a PhaseType, such as an Erlang, "

@@ -103,12 +103,16 @@ class System(NamedTuple):
         starts = jnp.where(index == k + 1, x, self.starts[old])
         return self._replace(starts=starts, speeds=self.speeds[old], draws=self.draws[old])
 
-    def watching(self, levels: tuple[float, ...]) -> "System":
+    def watching(self, levels: list[float]) -> "System":
         """The same system, in which the time above each of these levels accrues."""
-        system = self._replace(server=self.server._replace(levels=jnp.array(levels, float)))
-        for level in levels:
-            system = system.cut_at(jnp.float64(level))
+        near = jnp.minimum(jnp.array(levels), self.starts[-1] + self.reach)
+        system = self._replace(server=self.server._replace(levels=near))
+        for level in near:
+            system = system.cut_at(level)
         return system
+
+    def wanted_if(self, wanted: Array) -> "System":
+        return self._replace(server=self.server._replace(wanted=wanted))
 
     def split(self, x: Array) -> Step:
         """The parts of x's step below and above x. In the top step, the upper one is empty."""
