@@ -9,9 +9,7 @@ from jaxqueue.tables.trace import read_trace
 
 
 @pytest.fixture
-def read(tmp_path, monkeypatch):
-    monkeypatch.setattr(formats, "CHUNK", 2)
-
+def read(tmp_path):
     def read(content, **options):
         path = tmp_path / "trace.log"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
@@ -27,6 +25,15 @@ def at(*times, name="time"):
 def assert_usual(trace):
     assert trace.sizes.tolist() == [4, 1, 7]
     assert trace.times.tolist() == [0, 1.5, 6]
+
+
+def test_rows_keep_their_lines_across_blocks(read, monkeypatch):
+    monkeypatch.setattr(formats, "BLOCK", 500)
+    rows = [f'{t},"a\n""b"", c",{t % 9}\n# remark\n\n' for t in range(400)]
+    rows[300] = rows[300].replace(",3\n", ",\n")
+    trace = read("time,text,size\n" + "".join(rows) + "Total,,1590\n")
+    assert trace.sizes.tolist() == [t % 9 for t in range(400) if t != 300]
+    assert "missing size (the first is line 1202)" in " ".join(trace.notes)
 
 
 def test_statistics(read):

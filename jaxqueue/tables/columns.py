@@ -7,7 +7,13 @@ import pyarrow.compute as pc
 
 from jaxqueue.errors import ModelError
 from jaxqueue.tables.cells import form, is_amount, is_number, is_stamp, quoted, unit_named
-from jaxqueue.tables.summaries import LABEL, refuse_mixed_rows, refuse_summaries
+from jaxqueue.tables.summaries import (
+    LABEL,
+    METRIC,
+    refuse_kinds,
+    refuse_mixed_rows,
+    refuse_summaries,
+)
 from jaxqueue.tables.table import Table
 from jaxqueue.tables.times import GAPS, epoch_unit
 
@@ -16,12 +22,13 @@ _UNIT = r"( (in )?(\w?s|\w*sec\w*|millis|min\w*|h\w*|days?|(hh )?mm ss|hh mm|\w{
 _TIME = rf"^(t|times?){_UNIT}"
 _ARRIVAL = (
     r"^(?!.*\b(rate|cold|count|delay|latency)\b).*\b(time ?stamps?|ts|epoch|date|datetime"
-    r"|arriv\w+|submit\w*|start|started|begin|created|received at)\b"
+    r"|arriv\w+|submit\w*|start|created|received at)\b"
     rf"|^(unix ?time|(request|event) time utc){_UNIT}"
 )
+_START = r"\b(started|begin)\b"
 _END = r"\b(end|ended|finish\w*|complet(ed|ion)|stop|done|until|time out|depart\w*)"
 _END += rf" ?(at|time)?{_UNIT}"
-_SIZE = rf"^(job )?(sizes?|work){_UNIT}"
+_SIZE = r"^(job )?(sizes?|work)"
 _SIZE_LIKE = r"size|\bwork\b|byte|token|length|durat|elapsed|latency|(run|service|response) ?time"
 _NOT_SIZE = r"(cpus|gpus|cores|nodes|threads|procs|workers?|retries|attempts?|time ?limit)$"
 _NOT_SIZE += r"|^req mem$|^(percent\w*|quantile|cdf)\b"
@@ -49,14 +56,12 @@ def trace_columns(
 def load_joined(table: Table, size_name: str, timed: list[str]) -> dict[str, str]:
     """Load columns, each joined with the others that hold parts of it. Return what to call them."""
     parts = {name: _parts(table, name, name in timed) for name in (*timed, size_name)}
-    table.load(part for own in parts.values() for part in own)
+    table.load([*(part for own in parts.values() for part in own), *table.named(METRIC)])
+    for name in table.named(METRIC):  # A file sorted by metric shows only one in its sample.
+        refuse_kinds(table, name, pc.unique(table.cells[name]).to_pylist())
     cells, called = dict(table.cells), {}
     for name, own in parts.items():
-        if (
-            len(own) > 1
-            and unit_named(table.sample(own[1])[0])
-            and len(cells[own[1]].unique()) == 1
-        ):
+        if own[1:] and unit_named(table.sample(own[1])[0]) and len(cells[own[1]].unique()) == 1:
             own = [name]  # One unit throughout is like a unit in the header.
         known = table.hints[name] if name in table.unnamed else ""
         called[name] = " and ".join(map(quoted, own)) + (f" ({known})" if known else "")
@@ -76,9 +81,7 @@ def _parts(table: Table, name: str, timed: bool) -> list[str]:
     parts = list(pair) if timed and name in (pair := _date_and_clock(table)) else [name]
     for after in table.names[table.names.index(parts[-1]) + 1 :]:
         if timed and table.holds(name, is_stamp):
-            belongs = (
-                table.holds(after, _ZONE.fullmatch) and form(table.sample(parts[-1])[0]) != "date"
-            )
+            belongs = table.holds(after, _ZONE.fullmatch) and parts != _in_form(table, "date")
         else:
             cells = table.sample(after)
             belongs = len(parts) == 1 and all(map(unit_named, cells)) and any(c[1:] for c in cells)
@@ -92,6 +95,11 @@ def _date_and_clock(table: Table) -> tuple[str, ...]:
     dates, clocks = _in_form(table, "date"), _in_form(table, "clock")
     clocks = [name for name in clocks if not table.named(_SIZE_LIKE, [name])]
     return (*dates, *clocks) if len(dates) == len(clocks) == 1 else ()
+
+
+def _is_measure(cell: str) -> bool:
+    """An amount that is not a share, or a name such as 7B or 4K."""
+    return is_amount(cell) and not re.fullmatch(r"[\d.]+[BKkMGT]|.*%", cell)
 
 
 def _in_form(table: Table, wanted: str) -> list[str]:
@@ -124,7 +132,7 @@ def _time_column(table: Table, size_name: str | None) -> str | None:
 
     passed = [*pair[:1], *filter(is_duration, _in_form(table, "clock"))]
     stamps = [name for name in table.holding(is_stamp, others) if name not in passed]
-    amounts = [name for name in table.holding(is_amount, others) if name not in stamps]
+    amounts = [name for name in table.holding(_is_measure, others) if name not in stamps]
     if size_name is None and len(amounts) == 1 and not _is_epoch(table, amounts[0]):
         amounts = []  # The only numbers are the sizes, even if they are called "time".
     return table.choose(
@@ -133,35 +141,33 @@ def _time_column(table: Table, size_name: str | None) -> str | None:
         [name for name in others if name in stamps or (name in named and name in amounts)],
         [name for name in amounts if _is_epoch(table, name) and not table.named(LABEL, [name])],
         table.named(GAPS, amounts),
+        table.named(_START, amounts),
         # Times in an unknown spelling get an error, and are not passed over.
         table.holding(re.compile(r"\d:\d").search, named),
     )
 
 
 def _size_column(table: Table, time_name: str | None) -> str:
-    passed = {*table.named(f"{LABEL}|{_NOT_SIZE}"), *table.holding(re.compile(".*%").match)}
+    passed = set(table.named(f"{LABEL}|{_NOT_SIZE}"))
     passed |= set(_parts(table, time_name, True) if time_name else ())
     if len(table.unnamed) < len(table.names):  # Beside named columns, these are row numbers.
         passed |= table.unnamed
     others = [name for name in table.names if name not in passed]
     likely = table.named(_SIZE_LIKE, others)
     # Sizes in an unknown spelling are not passed over either.
-    found = {*table.holding(is_amount, others), *table.holding(re.compile(r"\d").match, likely)}
+    found = {*table.holding(_is_measure, others), *table.holding(re.compile(r"\d").match, likely)}
     options = "--size-column, or end times with --end-column"
-    name = table.choose(
-        "sizes", options, table.named(_SIZE, others), [n for n in others if n in found]
-    )
+    named = table.named(f"{_SIZE}$", others), table.named(_SIZE + _UNIT, others)
+    name = table.choose("sizes", options, *named, [name for name in others if name in found])
     if name is None:
         raise table.ask("no column looks like sizes", options)
     if name not in likely and _is_like_times(table, name, time_name):
-        raise table.ask(
-            f"{quoted(name)} looks like times or a counter, and not like sizes", options
-        )
+        raise table.ask(f"{quoted(name)} looks like times or a counter, not sizes", options)
     return name
 
 
 def _is_like_times(table: Table, name: str, time_name: str | None) -> bool:
-    if table.named(f"{_END}|{_ARRIVAL}|{GAPS}", [name]) or _is_epoch(table, name):
+    if table.named(f"{_START}|{_END}|{_ARRIVAL}|{GAPS}", [name]) or _is_epoch(table, name):
         return True
     ends, starts = table.values(name), table.values(time_name) if time_name else np.zeros(0)
     follows = 8 <= len(starts) == len(ends) and (ends >= starts).all()

@@ -8,7 +8,7 @@ import io
 import json
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ import pyarrow.compute as pc
 from jaxqueue.errors import ModelError
 from jaxqueue.tables.cells import is_value, listed, quoted
 from jaxqueue.tables.delimited import Batch, Skipped, delimited
-from jaxqueue.tables.layout import Dialect, Layout, check_width, find_layout, is_remark
+from jaxqueue.tables.layout import Dialect, check_width, find_layout, is_remark
 from jaxqueue.tables.text import MAX_DOCUMENT, Source
 
 SAMPLE = 200  # rows
@@ -35,9 +35,11 @@ _JSON = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 
 class Rows(NamedTuple):
     names: list[str]
-    batches: Callable[[list[int], Skipped], Iterator[Batch]]
-    counts_in: str = "line"
-    layout: Layout | None = None
+    batches: Callable[[list[int], Skipped], Iterator[Batch]]  # of the columns at these positions
+    counts_in: str  # what a message calls a row's place
+    separator: str | None = None  # only of text, whose numbers follow a locale
+    hints: Mapping[int, str] = {}
+    notes: Sequence[str] = ()
     sheet: str | None = None
 
 
@@ -91,7 +93,13 @@ def _text(
         if filled >= SAMPLE and (not wanted or matches == SAMPLE):
             break
     layout = find_layout(name, top, decimal, wanted, dialect)
-    return Rows(layout.names, lambda *ask: delimited(blocks(), layout, *ask), "line", layout)
+    titles = ", ".join(map(str, layout.titles[:10]))
+    notes = [f"Skipped titles or units above the rows, on line {titles}."] if titles else []
+
+    def batches(columns: list[int], skipped: Skipped) -> Iterator[Batch]:
+        return delimited(blocks(), layout, columns, skipped)
+
+    return Rows(layout.names, batches, "line", layout.dialect.separator, layout.hints, notes)
 
 
 def _workbook(source: Source, name: str | None) -> Rows:
@@ -127,7 +135,8 @@ def _workbook(source: Source, name: str | None) -> Rows:
     padded = (row + [""] * (width - len(row)) if any(row) else [] for row in rows)
     csv.writer(text, lineterminator="\n").writerows(padded)
     table = _text(source.name, lambda: [text.getvalue()], None, set(), Dialect(","))
-    return table._replace(counts_in="row", sheet=found[0])
+    notes = [f"Read the sheet {quoted(found[0])}.", *table.notes]
+    return table._replace(counts_in="row", separator=None, notes=notes, sheet=found[0])
 
 
 def _json(source: Source, start: str) -> Rows:

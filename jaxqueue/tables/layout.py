@@ -10,6 +10,7 @@ from jaxqueue.errors import ModelError
 from jaxqueue.tables.cells import is_missing, is_number, is_stamp, is_value, quoted, unit_named
 
 MAX_COLUMNS = 10_000
+# Units that are as likely to be names, in a row that is not all units.
 _ALSO_NAMES = {"d", "day", "h", "hour", "m", "min", "minute", "second", "msec"}
 REMARK = r"#|//|%|;|```|\x1a|sep=|\(\d+ rows?\)|[-=+:]{3}[-=+: ]*$"
 _OTHER_UNIT = re.compile(r"[(\[].*[)\]]|[kmgnuµ]?[jv]|utc|-|\w+/s|hh:mm", re.IGNORECASE)
@@ -135,7 +136,7 @@ def _rows(lines: list[str], dialect: Dialect) -> Iterator[tuple[int, list[str]]]
 
 def _layout(name: str, lines: list[str], dialect: Dialect, wanted: set[str]) -> Layout | None:
     rows = dict(_rows(lines, dialect))
-    check_width(name, max(map(len, list(rows.values())[-1:]), default=0))
+    check_width(name, len(rows[max(rows)]) if rows else 0)
     valued = {line: cells for line, cells in rows.items() if any(map(is_value, cells))}
     plain = [cells for cells in valued.values() if not is_remark(cells)] or [*valued.values()]
     chosen = [cells for cells in plain if wanted and wanted.issubset(cells)]
@@ -178,12 +179,8 @@ def _header(above: dict[int, list[str]], width: int, all_numeric: bool, dialect:
     header, most = 0, (False, 0)
     for line, cells in above.items():
         # A name may look like an amount, as 50% does. Below the names, such a row is data.
-        amounts = header and any(map(is_value, cells))
-        if (
-            amounts
-            or all(map(is_missing, cells))
-            or any(is_number(c) or is_stamp(c) for c in cells)
-        ):
+        is_data = any(is_value(c) if header else is_number(c) or is_stamp(c) for c in cells)
+        if is_data or all(map(is_missing, cells)):
             continue
         if len(cells) != width and (len(cells) == 1 or dialect.separator == " "):
             continue
@@ -200,9 +197,8 @@ def _commented_header(above: list[str], width: int, dialect: Dialect) -> list[st
     """Names in the last comment, as NumPy and W3C logs write them."""
     found = re.match(r"\s*[#%] *(?:Fields:)?(.+)", above[-1]) if above else None
     _, cells = next(_rows([found[1]] if found else [], dialect), (0, []))
-    return (
-        cells if len(cells) == width and not any(is_value(c) or ":" in c for c in cells) else None
-    )
+    is_prose = any(is_value(cell) or ":" in cell for cell in cells)
+    return cells if len(cells) == width and not is_prose else None
 
 
 def _is_units(cells: list[str], names: list[str]) -> bool:

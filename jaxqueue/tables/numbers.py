@@ -26,8 +26,10 @@ from jaxqueue.tables.cells import (
 from jaxqueue.tables.table import Table
 
 PIECE = 16_384
+_TEXT, _OTHER_MARK = -1, -2  # in place of a unit's code, for cells that are not numbers
 _CODES = {unit: code for code, unit in enumerate(UNITS)}
 _ABSENT = pa.array([form(cell) for cell in MISSING for form in (str.lower, str.upper, str.title)])
+_RATE = re.compile(r"(?<!time)(?<!\bt)/s|per[ _]s", re.IGNORECASE)  # ops/s, but not time/s
 _ANYWHERE = re.compile(r"\b(ms|ns|[mun]secs?|(milli|micro|nano)(s|seconds)|seconds)\b")
 
 
@@ -58,9 +60,7 @@ def converted(cells: Any, fast: Callable, slow: Callable, dtype: type) -> np.nda
 
 def stated_unit(table: Table, name: str) -> Unit | None:
     """The unit in a column's name or under it."""
-    label = (
-        "" if re.search(r"(?i)(?<!time)(?<!\bt)/s|per[ _]s", name) else table.label(name)
-    )  # a rate
+    label = "" if _RATE.search(name) else table.label(name)
     last = unit_named(label.rpartition(" ")[2])
     if last and last.kind != "count" and not label.endswith(" m"):
         return last
@@ -84,7 +84,8 @@ def read_numbers(
         origin: taken from whole numbers before they are rounded, to keep their last digits.
         pairs: the unit that says how to read 01:30.
     """
-    mark = table.decimal or _decimal_mark(table, name)
+    # The option may be meant for another file, so in JSON or a workbook it only settles doubt.
+    mark = table.decimal if table.decimal and not table.typed else _decimal_mark(table, name)
 
     def fast(cells: pa.Array) -> tuple[np.ndarray, int]:
         if mark == ",":  # A point now groups digits, which Arrow must not read.
@@ -98,20 +99,25 @@ def read_numbers(
         if found := amount(cell, mark):
             return found[0] - origin, _CODES[found[1]]
         clash = amount(cell, "," if mark == "." else ".")
-        return np.nan, _CODES[BARE] if is_missing(cell) else -2 if clash else -1
+        return np.nan, _CODES[BARE] if is_missing(cell) else _OTHER_MARK if clash else _TEXT
 
     values, codes = converted(table.cells[name], fast, slow, float)
-    if (codes == -2).any():
+    if (codes == _OTHER_MARK).any():
         cause = f"is not a number with the decimal mark {mark!r} (see --decimal). Correct it."
-        raise ModelError(f"{table.cell(codes == -2, name)} {cause}")
-    table.reject(codes == -1, name, "is not a number. Correct it, or empty the cell.")
+        raise ModelError(f"{table.cell(codes == _OTHER_MARK, name)} {cause}")
+    table.reject(codes == _TEXT, name, "is not a number. Correct it, or empty the cell.")
     counted = ~np.isnan(values) & (values != 0)
     if (codes[counted] == _CODES[BARE]).all():
         return values.copy(), BARE
-    stated = stated_unit(table, name)
-    if stated and not (codes == _CODES[BARE]).all():
+    return _in_one_unit(table, name, values, np.where(counted, codes, _TEXT), pairs)
+
+
+def _in_one_unit(
+    table: Table, name: str, values: np.ndarray, codes: np.ndarray, pairs: Unit | None
+) -> tuple[np.ndarray, Unit]:
+    if stated := stated_unit(table, name):
         codes[codes == _CODES[BARE]] = _CODES[stated]
-    rows = {UNITS[int(code)]: counted & (codes == code) for code in np.unique(codes[counted])}
+    rows = {UNITS[int(code)]: codes == code for code in np.unique(codes[codes >= 0])}
     kind = max(rows, key=lambda u: sum(r.sum() for v, r in rows.items() if v.kind == u.kind)).kind
     alike = [unit for unit in rows if unit.kind == kind]
     base = SECONDS if kind == "time" else min(alike, key=lambda unit: unit.scale / unit.parts)
@@ -131,14 +137,10 @@ def pair_scale(table: Table, name: str, rows: np.ndarray, unit: Unit | None, tim
     Args:
         timed: whether other durations have seconds, as 1:02:03 has beside 2:03.
     """
-    label, stated = table.label(name), stated_unit(table, name)
-    if re.search(r"\bhh? mm$", label) or (unit or stated) == HOURS:
+    unit = unit or stated_unit(table, name) or BARE
+    if table.named(r"\bhh? mm$", [name]) or unit == HOURS:
         scale = 60
-    elif (
-        re.search(r"\bmm? ss$", label)
-        or timed
-        or (unit or stated or BARE).name in ("seconds", "minutes")
-    ):
+    elif table.named(r"\bmm? ss$", [name]) or timed or unit.name in ("seconds", "minutes"):
         scale = 1
     else:
         raise ModelError(
@@ -170,6 +172,8 @@ def _decimal_mark(table: Table, name: str) -> str:
         customary = "," if table.separator == ";" else "."
         if written == "." and table.separator in (",", None):
             mark = written
+        elif table.decimal:
+            mark = table.decimal
         elif len(others) == 1 and (written in others or customary in others):
             (mark,) = others
         # 374 beside 1.234 is how thousands look.

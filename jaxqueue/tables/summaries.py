@@ -13,6 +13,8 @@ LABEL = (
     r"\b((job|[pug])?id|index|idx|no|nr|row|seq|status|code|port|version|priority|user|year)$"
     r"|^(unnamed|index level) \d"
 )
+METRIC = r"^(metric|measure|measurement)( name)?$"
+_KIND = r"^(name|key|field|counter|variable|series|kind|type|event)$"
 _THINGS = r"(job|req|request|sample|hit|arrival|invocation|occurrence|observation)s?"
 _COUNT = rf"^(({_THINGS} )?(counts?|cnt|freq|frequency)|n|[rqt]ps)$"
 _COUNT += rf"|^((n|num|number|number of|total) )?{_THINGS}(?<=s)( per \w+)?$"
@@ -33,20 +35,26 @@ def refuse_mixed_rows(table: Table, size_name: str | None) -> None:
             "." not in cell for cell in table.top[name]
         ):
             raise ModelError(f"{table.path} has a row for each step of a job. Run sacct with -X.")
-    measures = table.named(r"^(metric|measure|measurement)( name)?$")
     values = table.named(r"^(data )?val(ue)?$")
-    if size_name is None and values:
-        measures += table.named(r"^(name|key|field|counter|variable|series|kind|type|event)$")
+    vague = table.named(_KIND) if values and not size_name else []
     for name in table.names:
         rows = zip(table.top[name], table.top[values[0] if values else name], strict=True)
-        kinds = list(dict.fromkeys(kind for kind, value in rows if kind and value))
+        kinds = [kind for kind, value in rows if value]
         events = {kind.lower() for kind in kinds}
-        mixed = name in measures or (events & _STARTS and events & _ENDS)
-        if mixed and len(kinds) > 1 and not table.holds(name, is_amount):
-            raise ModelError(
-                f"{table.path} is not one row for each job: {quoted(name)} mixes {listed(kinds)}. "
-                f"Keep one kind with --where {quoted(name)[1:-1]}=VALUE."
-            )
+        # Measures of several kinds take turns. Jobs of several kinds do not.
+        step = len(events)
+        turns = name in vague and len(kinds) > 2 * step and kinds[step:] == kinds[:-step]
+        if turns or table.named(METRIC, [name]) or (events & _STARTS and events & _ENDS):
+            refuse_kinds(table, name, kinds)
+
+
+def refuse_kinds(table: Table, name: str, cells: list[str]) -> None:
+    kinds = list(dict.fromkeys(filter(None, cells)))
+    if len(kinds) > 1 and not table.holds(name, is_amount):
+        raise ModelError(
+            f"{table.path} is not one row for each job: {quoted(name)} mixes {listed(kinds)}. "
+            f"Keep one kind with --where {quoted(name)[1:-1]}=VALUE."
+        )
 
 
 def refuse_summaries(table: Table, size_name: str | None, time_name: str | None) -> None:
@@ -98,4 +106,6 @@ def _is_regular(table: Table, name: str) -> bool:
     stamps = filter(None, map(stamp, table.sample(name)))
     gaps = np.diff([60 * int(t["minute"] or 0) + int(t["second"] or 0) for t in stamps]) % 3600
     gaps = gaps if len(gaps) else np.diff(table.values(name))
-    return len(gaps) > 1 and bool(np.isclose(gaps, np.median(gaps)).mean() > 0.8)
+    if len(gaps) < 2 or len(set(table.sample(name))) <= len(gaps):
+        return False
+    return bool(np.isclose(gaps, np.median(gaps)).mean() > 0.8)

@@ -17,6 +17,8 @@ from jaxqueue.tables.layout import check_width
 from jaxqueue.tables.text import PathLike, Source
 
 MAX_ROWS = 100_000_000
+MAX_COMMENTS = 200_000
+_SAMPLE_CELLS = 100_000
 Conditions = Mapping[Any, object]
 Kind = Callable[[str], object]
 
@@ -27,9 +29,13 @@ class Table:
     A sample of the first rows shows which columns to `load`, in one pass over the file.
 
     Attributes:
-        notes: sentences for the user on what was skipped or assumed.
+        hints: what a row of units, or a known format, says about a column.
+        typed: whether the format writes numbers with a decimal point, whatever the locale.
         conditions: those of `where` that apply. The `optional` ones need not.
-        odd: the lines that cannot be read, and the fault of the first that was found.
+        notes: sentences for the user on what was skipped or assumed.
+        top: the first cells of each column.
+        cells, lines: the loaded columns, and the line on which each row starts.
+        odd, fault: the lines that cannot be read, and the message for the first that was found.
     """
 
     def __init__(
@@ -41,43 +47,40 @@ class Table:
     ) -> None:
         if decimal not in (None, ".", ","):
             raise ModelError(f"--decimal must be '.' or ',', but is {decimal!r}.")
-        self._source, asked = Source(path), {str(k): str(v) for k, v in (where or {}).items()}
-        self.path, self._rows = self._source.name, read_rows(self._source, decimal, asked)
-        _, _, self.counts_in, layout, sheet = self._rows
-        check_width(self.path, len(self._rows.names))
-        self.separator = layout.dialect.separator if layout else None
-        # JSON's numbers have a decimal point, whatever the option says about another file.
-        self.decimal = decimal if layout and not sheet else None
-        self.names = [name or str(i) for i, name in enumerate(self._rows.names, 1)]
-        self._positions = {name: i for i, name in enumerate(self.names)}
+        asked = {str(name): str(value) for name, value in (where or {}).items()}
+        self._source = Source(path)
+        self._rows = rows = read_rows(self._source, decimal, asked)
+        self.path, self.decimal, self.counts_in = self._source.name, decimal, rows.counts_in
+        self.separator, self.typed = rows.separator, rows.separator is None
+        self.notes = list(rows.notes)
+        self._name_columns()
+        self._set_conditions(asked, optional)
+        self._take_sample()
+
+    def _name_columns(self) -> None:
+        given = self._rows.names
+        check_width(self.path, len(given))
+        self.names = [name or str(i) for i, name in enumerate(given, 1)]
         if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
-            raise ModelError(
-                f"{self.path} has more than one column named {quoted(repeated[0])}. "
-                "Give each its own name."
-            )
-        self.unnamed = {n for n, i in self._positions.items() if not self._rows.names[i]}
-        self.hints = {
-            n: layout.hints.get(i, "") if layout else "" for n, i in self._positions.items()
-        }
-        known = {simplified(name) for name in self.names if name not in self.unnamed}
-        self.conditions = {
-            name: value
-            for name, value in asked.items()
-            if name not in optional
-            or simplified(name) in known
-            or (name, value) == ("sheet", sheet)
-        }
-        self._where = {
-            self.find(k): v for k, v in self.conditions.items() if (k, v) != ("sheet", sheet)
-        }
-        self.notes = [f"Read the sheet {quoted(sheet)}."] if sheet else []
-        self.notes += [
-            f"Kept the rows where {quoted(k)} is {quoted(v)}." for k, v in self._where.items()
-        ]
-        if layout and layout.titles:
-            lines = ", ".join(map(str, layout.titles[:10]))
-            self.notes.append(f"Skipped titles or units above the rows, on line {lines}.")
-        count = min(SAMPLE, 100_000 // max(len(self.names), 1))
+            cause = f"has more than one column named {quoted(repeated[0])}"
+            raise ModelError(f"{self.path} {cause}. Give each its own name.")
+        self._positions = {name: i for i, name in enumerate(self.names)}
+        self.unnamed = {name for name, i in self._positions.items() if not given[i]}
+        self.hints = {name: self._rows.hints.get(i, "") for name, i in self._positions.items()}
+
+    def _set_conditions(self, asked: dict[str, str], optional: Container[str]) -> None:
+        known = set(map(simplified, self._rows.names))
+        self.conditions, self._where = set(), {}
+        for name, value in asked.items():
+            if (name, value) == ("sheet", self._rows.sheet):
+                self.conditions.add(name)
+            elif name not in optional or simplified(name) in known:
+                self.conditions.add(name)
+                self._where[column := self.find(name)] = value
+                self.notes.append(f"Kept the rows where {quoted(column)} is {quoted(value)}.")
+
+    def _take_sample(self) -> None:
+        count = min(SAMPLE, _SAMPLE_CELLS // max(len(self.names), 1))
         self._read(self.names, count)
         self.top = {name: cells[:count].to_pylist() for name, cells in self.cells.items()}
         self._present = {n: [c for c in top if not is_missing(c)] for n, top in self.top.items()}
@@ -115,10 +118,9 @@ class Table:
                 parts.append((lines, part))
                 count += len(lines)
                 self._tally(skipped, kinds)
-                if kinds[COMMENTS] + kinds[HEADERS] > count + 200_000:
-                    raise ModelError(
-                        f"{self.path} has 200,000 more comments than rows. Remove them."
-                    )
+                if kinds[COMMENTS] + kinds[HEADERS] > count + MAX_COMMENTS:
+                    cause = f"has {MAX_COMMENTS:,} more comments than rows, which is the limit"
+                    raise ModelError(f"{self.path} {cause}. Remove them.")
                 if count >= enough or len(self.odd) > max(10_000, count):
                     break
         self._tally(skipped, kinds)
@@ -134,6 +136,7 @@ class Table:
         return kinds
 
     def _tally(self, skipped: Skipped, kinds: Counter[str]) -> None:
+        """Count the skipped lines. A faulty one is odd, unless `where` would not have kept it."""
         for line, cause, text in skipped:
             if text is None:
                 kinds[cause] += 1
@@ -151,9 +154,8 @@ class Table:
     def check(self, allowed: int = 0) -> None:
         """Raise if too many rows are odd."""
         if (count := len(set(self.odd))) > allowed:
-            raise ModelError(
-                self.fault + f" {count:,} rows are odd, which is too many." * (count > 1)
-            )
+            many = f" {count:,} rows are odd, which is too many." if count > 1 else ""
+            raise ModelError(self.fault + many)
 
     def place(self, row: int | np.ndarray) -> str:
         """Where a row, or the first of a mask, is in the file."""
@@ -187,10 +189,8 @@ class Table:
 
     def ask(self, cause: str, options: str) -> ModelError:
         """The error for a column that no evidence points to."""
-        columns = listed(self.names)
-        return ModelError(
-            f"{self.path}: {cause}. Its columns are {columns}; choose with {options}."
-        )
+        advice = f"Its columns are {listed(self.names)}; choose with {options}."
+        return ModelError(f"{self.path}: {cause}. {advice}")
 
     def named(self, pattern: str, among: Iterable[str] | None = None) -> list[str]:
         """The columns whose label has this pattern."""

@@ -87,7 +87,8 @@ class Source:
             with self.explained():
                 yield text
         finally:
-            text.detach()  # The file stays open, to be read again.
+            if not text.closed:
+                text.detach()  # The file stays open, to be read again.
 
     def _packed(self) -> IO[bytes] | None:
         """What a compressed file or an archive holds. A workbook stays as it is."""
