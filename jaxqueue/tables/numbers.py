@@ -37,9 +37,11 @@ def converted(cells: Any, fast: Callable, slow: Callable, dtype: type) -> np.nda
     """Arrow converts the pieces of a column that it can. `slow` takes the others, cell by cell."""
 
     def by_arrow(piece: pa.Array) -> np.ndarray | None:
+        # pc.if_else would be plainer, but in Arrow 17 it garbles a slice of text.
+        if (absent := np.asarray(pc.is_in(piece, _ABSENT))).any():
+            piece = piece.take(pa.array(np.arange(len(piece)), mask=absent))
         try:
-            present = pc.if_else(pc.is_in(piece, _ABSENT), None, piece)
-            return np.array(np.broadcast_arrays(*fast(present)), dtype)
+            return np.array(np.broadcast_arrays(*fast(piece)), dtype)
         except pa.ArrowInvalid:
             return None
 
