@@ -9,7 +9,8 @@ from scipy.optimize import minimize, minimize_scalar
 import jaxqueue as jq
 from benchmarks import printed
 from jaxqueue.plots import policy as plots
-from jaxqueue.policy.tuning import slopes
+from jaxqueue.policy.tuning import box
+from jaxqueue.policy.tuning.curvature import Dense, LowRank
 from jaxqueue.policy.tuning.quadratic import best_step
 from tests.models import PAPER, ROOT, Ramp
 
@@ -193,9 +194,7 @@ def test_a_formula_keeps_within_its_power_table():
 
 
 def test_reverse_mode_finds_the_same_optimum(monkeypatch):
-    monkeypatch.setattr(slopes, "MOST_BY_DIFFERENCES", 0)
-    monkeypatch.setattr("jaxqueue.policy.tuning.search.MOST_BY_DIFFERENCES", 0)
-    monkeypatch.setattr("jaxqueue.policy.tuning.descent.MOST_BY_DIFFERENCES", 0)
+    monkeypatch.setattr(box, "SMALL", 0)
     found = jq.tune(THREE, FREE)
     assert found.converged
     assert found.metrics.cost == pytest.approx(1.647694, abs=1e-6)
@@ -258,8 +257,10 @@ def test_the_quadratic_step_agrees_with_scipy(seed):
         constraints={"type": "ineq", "fun": lambda d: -excess - rows[1:] @ d},
         tol=1e-14,
     )
-    step = best_step(hessian[None], rows[None], excess[None], -ends, ends)
-    assert step.move[0] == pytest.approx(rival.x, abs=1e-5)
+    low_rank = LowRank(np.full((1, 5), 0.1), root.T[None], np.ones((1, 5)))
+    for curvature in (Dense(hessian[None]), low_rank):
+        step = best_step(curvature, rows[None], excess[None], -ends, ends)
+        assert step.move[0] == pytest.approx(rival.x, abs=1e-5)
 
 
 def test_a_solution_prints_as_a_table():

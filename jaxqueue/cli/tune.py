@@ -58,7 +58,9 @@ def command(
     limits = opened.limits | _limits(limit or [], max_mean_workload, max_tail)
     objective = opened.objective if objective is None else objective
     found = jq.tune(opened.model, opened.bounds, starts, seed, objective=objective, limits=limits)
-    before, old, new = jq.evaluate(opened.model), tunable(opened.model), tunable(found.model)
+    before, old, new = found._start, tunable(opened.model), tunable(found.model)
+    if before is None or before.status == jq.Status.OUT_OF_RANGE:
+        before = jq.evaluate(opened.model)
     on_cost = objective in (None, "cost")
     span, best = _best_policy(found.model) if found.feasible and on_cost else (None, None)
     gap = None if best is None else found.metrics.cost / best.metrics.cost - 1
@@ -80,7 +82,7 @@ def command(
             }
         )
     else:
-        moved = [(name, old[name], new[name]) for name in opened.bounds]
+        moved = [(name, old.get(name), new[name]) for name in opened.bounds]
         rows = report.comparison_rows(before, found.metrics, also=[objective, *limits])
         print_table([("", "start", "result"), *moved, *rows])
         if found.feasible:

@@ -15,6 +15,8 @@ from jaxqueue.policy.solution import Solution
 from jaxqueue.policy.trial import Outcome
 from jaxqueue.policy.tune_grid import RESULTS
 
+_DASHES = ("-", "--", ":", "-.")
+
 
 def solution_figure(
     found: Solution, others: dict[str, Model] | None = None, frontier: xr.Dataset | None = None
@@ -43,7 +45,7 @@ def frontier_figure(frontier: xr.Dataset) -> Figure:
     figure, (trade_off, curves) = panels(2)
     _trade_off(trade_off, frontier)
     count = frontier.sizes["holding"]
-    shown = frontier.isel(holding=np.unique(np.linspace(0, count - 1, 6)[1:-1].round().astype(int)))
+    shown = frontier.isel(holding=np.unique((np.linspace(0.35, 0.85, 4) * count).astype(int)))
     end = 3 * float(shown.mean_workload.max())
     for k, colour in enumerate(_shades(shown.sizes["holding"])):
         point = shown.isel(holding=k)
@@ -91,7 +93,12 @@ def _moving(panel: Axes, line: xr.Dataset, name: str, along: str, colour: Any, l
     """One variable along an axis, with a curve for each element. Infeasible points are gaps."""
     values = line[name].where(line.feasible).transpose(along, ...).values
     values, x = values.reshape(len(values), -1), line[along].values
-    panel.plot(x, values, ".-", color=colour)[0].set_label(label)
+    curves = panel.plot(x, values, ".-", color=colour)
+    curves[0].set_label(label)
+    if 1 < len(curves) <= len(_DASHES):
+        for curve, dashes in zip(curves, _DASHES, strict=False):
+            curve.set_linestyle(dashes)
+        panel.legend(curves, [f"{name}[{k}]" for k in range(len(curves))], fontsize="small")
     doubted = ~line.converged.values
     panel.plot(x[doubted], values[doubted], "x", color=ACCENT)
 

@@ -13,7 +13,7 @@ from jaxqueue.model.value import whole_number
 from jaxqueue.numerics.precision import is_traced
 from jaxqueue.policy.solution import Solution
 from jaxqueue.policy.tuning import verdict
-from jaxqueue.policy.tuning.bounds import read_bounds
+from jaxqueue.policy.tuning.bounds import read_bounds, tunable
 from jaxqueue.policy.tuning.goal import Goal, Objective
 from jaxqueue.policy.tuning.guesses import guesses
 from jaxqueue.policy.tuning.problem import Problem, is_solved
@@ -67,14 +67,13 @@ def tune(
     if not is_solved(best.scores[0]):
         raise verdict.nothing_stable(problem, best)
     found = model.replace(**problem.box.values(best.position[0]))
-    metrics = Metrics(*(row[0] for row in problem.measure(best.case, best.position).metrics))
     feasible, message = bool(best.feasible[0]), verdict.outcome(problem, best, found)
     if not feasible:
         warnings.warn(message, stacklevel=2)
     notes += verdict.doubts(problem, best, first, found)
     return Solution(
         found,
-        metrics._replace(status=Status(metrics.status)),
+        _metrics(problem, found),
         converged=feasible and bool(best.settled[0]),
         feasible=feasible,
         message=message,
@@ -82,7 +81,16 @@ def tune(
         evaluations=problem.evaluations,
         notes=tuple(notes),
         _chosen=tuple(ends),
+        _start=_metrics(problem, model),
     )
+
+
+def _metrics(problem: Problem, model: Model) -> Metrics:
+    """What `evaluate` gives, from the program that the search has compiled."""
+    values = tunable(model)
+    row = {name: np.array([values.get(name, 0.0)], float) for name in problem.box.bounds}
+    metrics = Metrics(*(column[0] for column in problem.meter.values(row).metrics))
+    return metrics._replace(status=Status(metrics.status))
 
 
 def refuse_traced(model: Model, *arguments: Any) -> None:

@@ -11,7 +11,6 @@ from jaxqueue.model.jobs import PhaseType
 from jaxqueue.model.model import Model, is_static, parameter_names, parameters
 from jaxqueue.model.value import enforce, numbers
 
-MAX_FREE = 4096
 LEVELS, TIMES = ("edges", "wake_threshold"), ("wake_time", "sleep_delay")
 # Edges must increase, so two that meet are kept this share apart.
 EDGE_GAP = 1e-12
@@ -53,10 +52,6 @@ def read_bounds(model: Model, given: Any) -> tuple[dict[str, Bounds], list[str]]
         bounds["edges"] = _in_order(*bounds["edges"], model.jobs.mean)
     if has_steps(model) and "speeds" in bounds:
         bounds["speeds"], notes = _usable_speeds(model, *bounds["speeds"])
-    if (count := sum(np.sum(low < high) for low, high in bounds.values())) > MAX_FREE:
-        raise ModelError(
-            f"The bounds free {count:,} numbers, but the limit is {MAX_FREE:,}. Use fewer steps."
-        )
     return bounds, notes
 
 

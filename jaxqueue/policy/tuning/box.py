@@ -14,6 +14,9 @@ from jaxqueue.policy.tuning.bounds import LEVELS, TIMES, Bounds, has_steps, spac
 
 # A position this close to a kink or a bound is on it.
 _TOUCHING = 1e-13
+# Up to this many coordinates, work that grows with the square of their number is affordable.
+SMALL = 48
+_SAMPLED = 128
 
 
 class Box:
@@ -54,6 +57,17 @@ class Box:
     @property
     def size(self) -> int:
         return len(self.free)
+
+    @property
+    def is_small(self) -> bool:
+        return self.size <= SMALL
+
+    def sample(self) -> np.ndarray:
+        """All the coordinates, or of a long parameter only some, evenly spread."""
+        owns = (np.flatnonzero(self.names == name) for name in dict.fromkeys(self.names))
+        return np.unique([np.linspace(own[0], own[-1], _SAMPLED).round() for own in owns]).astype(
+            int
+        )
 
     def values(self, positions: np.ndarray) -> dict[str, np.ndarray]:
         """The parameters by name. On a bound or a kink they are exact."""
@@ -139,6 +153,24 @@ class Chart:
         floor = np.maximum(low, np.column_stack([low[:, :1], edges[:, :-1]]))
         share = np.clip((edges - floor) / np.maximum(high - floor, 1e-300), 0, 1)
         self.origin[:, box.edges] = low + share * (high - low)
+
+    def room(self, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest step that stay in the chart and within a radius."""
+        low, high = self.low - self.origin, self.high - self.origin
+        return np.maximum(low, -radius[:, None]), np.minimum(high, radius[:, None])
+
+    def slopes(self, by_position: np.ndarray) -> np.ndarray:
+        """Slopes in the chart's coordinates. Moving an edge carries those above it along."""
+        found, edges = by_position.copy(), self.box.edges
+        low, high = self.low[:, None], self.high[:, None]
+        at, carried = self.positions(0 * low), 0.0
+        for index, k in reversed(list(enumerate(edges))):
+            before = at[..., edges[index - 1]] if index else -np.inf
+            total, width = by_position[..., k] + carried, high[..., k] - low[..., k]
+            found[..., k] = total * (high[..., k] - np.maximum(before, low[..., k])) / width
+            left = (high[..., k] - self.origin[:, None, k]) / width
+            carried = np.where(before >= low[..., k], total * left, 0.0)
+        return found
 
     def positions(self, steps: np.ndarray) -> np.ndarray:
         """Where several steps from each origin lead. A long one passes kinks, but no bound."""

@@ -10,7 +10,7 @@ from jaxqueue.policy.tuning.bounds import tunable
 from jaxqueue.policy.tuning.box import Box
 
 # Where the edges are free and fewer than the best policy's, they span this many mean workloads.
-_SPANS = (2.0, 5.0)
+_SPANS = (2.5, 6.0)
 
 
 def guesses(box: Box) -> np.ndarray:
@@ -39,13 +39,18 @@ def _like_the_best(box: Box) -> list[dict]:
     elif (spare := len(own.edges) - len(steps.edges)) >= 0:
         choices = [np.sort(np.append(steps.edges, mean_workload * np.arange(1, spare + 1)))]
     else:
-        shares = np.arange(1, len(own.edges) + 1) / len(own.edges)
-        choices = [span * mean_workload * shares for span in _SPANS]
+        choices = [_thinned(steps.edges, len(own.edges), span * mean_workload) for span in _SPANS]
     return [_policy(best, edges, _speeds_for(steps, edges, mean_workload)) for edges in choices]
 
 
 def _policy(best: Model, edges: np.ndarray, speeds: np.ndarray) -> dict:
     return {"wake_threshold": best.wake_threshold, "edges": edges, "speeds": speeds}
+
+
+def _thinned(edges: np.ndarray, count: int, reach: float) -> np.ndarray:
+    """So many edges up to `reach`, as close together as those given are."""
+    last = max(np.searchsorted(edges, reach), 2) - 1
+    return np.interp(np.linspace(0, last, count + 1)[:-1] + 0.5, np.arange(len(edges)), edges)
 
 
 def _edges_for(best: Steps, speeds: np.ndarray, mean_workload: float) -> np.ndarray:

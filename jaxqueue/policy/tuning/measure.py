@@ -20,7 +20,7 @@ from jaxqueue.model.model import Model
 from jaxqueue.numerics.precision import Real
 from jaxqueue.policy.tuning.goal import Goal
 from jaxqueue.policy.tuning.layout import Layout
-from jaxqueue.programs.program import program
+from jaxqueue.programs.program import CPU_OPTIONS, ON_ONE_CORE, Program
 
 Rows = dict[str, np.ndarray]  # parameters by name, with a row for each trial
 
@@ -29,7 +29,12 @@ class Measures(NamedTuple):
     metrics: Metrics
     asked: Real  # the objective, then the metric of each limit
     load: Real
-    speeds: Real  # the slowest, the fastest, and that of the top step
+    top_speed: Real
+    slowness: Real  # one over the slowest speed
+    fastest: Real
+
+    def named(self, kind: str) -> Real:
+        return getattr(self.metrics if kind in Metrics._fields else self, kind)
 
 
 class _Shared(NamedTuple):
@@ -43,10 +48,12 @@ class _Shared(NamedTuple):
 class Meter:
     """Measures any number of trials in batches of one size, so that little is compiled."""
 
-    def __init__(self, model: Model, goal: Goal, layout: Layout) -> None:
+    def __init__(self, model: Model, goal: Goal, also: list[str], layout: Layout) -> None:
+        """`also` names fields of `Measures` that are asked for after the goal's metrics."""
         self.model, self.layout = model, layout
-        self.kinds = tuple(kind for kind, _ in goal.measured)
-        self.arguments = np.array([argument or 0.0 for _, argument in goal.measured])
+        measured = goal.measured + [MetricName(kind, None) for kind in also]
+        self.kinds = tuple(kind for kind, _ in measured)
+        self.arguments = np.array([argument or 0.0 for _, argument in measured])
         self._values, self._gradients = _values, _gradients
         if not isinstance(goal.objective, MetricName):
             self._values = _with_objective(_batch_values, goal.objective)
@@ -59,7 +66,7 @@ class Meter:
         found = self._run(self._values, rows, self.layout.batch, tails, arguments)[0]
         columns = iter(found.asked.T)
         asked = [next(columns)] if found.asked.shape[1] > len(tails) else []
-        asked += [next(columns) if k in TAILS else getattr(found.metrics, k) for k in self.kinds]
+        asked += [next(columns) if k in TAILS else found.named(k) for k in self.kinds]
         return found._replace(asked=np.column_stack(asked))
 
     def gradients(self, rows: Rows) -> tuple[Measures, Rows]:
@@ -100,7 +107,9 @@ def _batch_gradients(shared: _Shared, rows: Rows, **static: Any) -> tuple[Measur
     return jax.vmap(jax.jacrev(asked, has_aux=True))(rows)[::-1]
 
 
-_values, _gradients = program(_batch_values), program(_batch_gradients)
+# A batch is too small to gain from being split among cores.
+_compiled = functools.partial(Program, cpu_options=CPU_OPTIONS | ON_ONE_CORE)
+_values, _gradients = _compiled(_batch_values), _compiled(_batch_gradients)
 _general_metrics, _general_distribution = solver(general_metrics), solver(general_distribution)
 
 
@@ -122,11 +131,11 @@ def _measures(
             else Workload(trial, _general_distribution(trial, blocks=blocks))
         )
         tails = {"workload_sf": z.sf, "workload_quantile": z.quantile}
+    speeds, load = jnp.asarray(trial.speed.steps().speeds), trial.arrival_rate * trial.jobs.mean
+    found = Measures(metrics, None, load, speeds[-1], 1 / speeds.min(), speeds.max())
     for kind, argument in zip(kinds, shared.arguments, strict=True):
-        asked.append(tails[kind](argument) if kind in TAILS else getattr(metrics, kind))
-    speeds = jnp.asarray(trial.speed.steps().speeds)
-    extremes = jnp.stack([speeds.min(), speeds.max(), speeds[-1]])
-    return Measures(metrics, jnp.array(asked), trial.arrival_rate * trial.jobs.mean, extremes)
+        asked.append(tails[kind](argument) if kind in TAILS else found.named(kind))
+    return found._replace(asked=jnp.array(asked))
 
 
 def _one_number(value: Any) -> Array:
@@ -146,7 +155,7 @@ def _one_number(value: Any) -> Array:
 
 def _with_objective(function: Callable, objective: Callable) -> Callable:
     """A program of its own for each call of `tune`, as the objective may read what has changed."""
-    compiled = program(functools.partial(function, objective=objective))
+    compiled = _compiled(functools.partial(function, objective=objective))
 
     def call(*arguments: Any, **static: Any) -> Any:
         try:

@@ -37,7 +37,7 @@ def search_grid(
         optima.append(first)
         advance(0.3 * len(cases) / len(anchors))
     given = np.vstack([given, _distinct(problem, Runs.joined(best + optima))])
-    light = Effort(effort.draws // _LIGHTER, 2, 2, effort.moves // _LIGHTER, 1)
+    light = Effort(1 + effort.draws // _LIGHTER, 2, 2, 1 + effort.moves // _LIGHTER, 1)
     for cases in _portions(problem, others):
         best.append(search(problem, cases, given, light, rng)[0])
         advance(0.5 * len(cases) / len(others))
@@ -91,5 +91,5 @@ def _shared(problem: Problem, best: Runs, shape: tuple[int, ...]) -> Runs:
 
 def _portions(problem: Problem, items: np.ndarray, weight: int = 1) -> Iterator[np.ndarray]:
     """The items, in parts whose batches of nearby models fit in a bounded memory."""
-    size = max(1, min(_MOST_AT_ONCE, 2**22 // (problem.box.size + 1) ** 3) // weight)
+    size = max(1, min(_MOST_AT_ONCE, 2**22 // min(problem.box.size + 1, 100) ** 3) // weight)
     return (items[start : start + size] for start in range(0, len(items), size))

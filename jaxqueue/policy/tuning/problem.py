@@ -35,15 +35,17 @@ class Problem:
         self.box = Box(model, bounds, goal.tails)
         self.count = len(next(iter(cases.values()), [0]))
         self.evaluations = 0
-        self._ceilings = np.array([limit.as_measured()[1] for limit in goal.limits])
-        shapes_curve = any(n.rpartition(".")[2] in field_names(model.speed) for n in bounds)
-        own_formula = shapes_curve and not has_steps(model)
+        ceilings, within_table = [limit.as_measured()[1] for limit in goal.limits], {}
         # Bounds on a formula's parameters cannot keep its speeds within a power table. Two more
         # limits do, and the search sees a wider table so that it can step over them.
-        self.table = model.costs.table if own_formula else None
-        seen = model if self.table is None else model.replace(active=_widened(self.table))
-        self.meter = Meter(seen, goal, Layout.of(seen, bounds, cases))
-        self.width = 1 + len(goal.limits) + 2 * (self.table is not None)
+        on_curve = any(name.rpartition(".")[2] in field_names(model.speed) for name in bounds)
+        self.table = model.costs.table if on_curve and not has_steps(model) else None
+        if self.table is not None:
+            within_table = {"slowness": 1 / self.table.speeds[0], "fastest": self.table.speeds[-1]}
+            model = model.replace(active=_widened(self.table))
+        self._units = np.array([1.0, *ceilings, *within_table.values()])
+        self.width = len(self._units)
+        self.meter = Meter(model, goal, list(within_table), Layout.of(model, bounds, cases))
         # A user's objective may pass zero, so its score is linear within this size, by case.
         self._linear_within = None if isinstance(goal.objective, MetricName) else self._small_size()
 
@@ -91,17 +93,15 @@ class Problem:
 
     @np.errstate(all="ignore")
     def _scores(self, cases: np.ndarray, found: Measures) -> np.ndarray:
-        scores = np.log((found.asked + _TINY) / np.append(1.0, self._ceilings))
+        scores = np.log((found.asked + _TINY) / self._units)
         if self._linear_within is not None:
             scores[:, 0] = np.arcsinh(found.asked[:, 0] / self._linear_within[cases])
-        slowest, fastest, top = found.speeds.T
-        if self.table is not None:
-            beyond = self.table.speeds[0] / slowest, fastest / self.table.speeds[-1]
-            scores = np.column_stack([scores, *np.log(beyond)])
         status = found.metrics.status
         failed = (status != Status.OK) | ~np.isfinite(scores).all(axis=1)
         # An unstable model has no cost, but its load still points the way out.
-        way_out = np.where(status == Status.UNSTABLE, UNSTABLE + np.log(found.load / top), np.inf)
+        way_out = np.where(
+            status == Status.UNSTABLE, UNSTABLE + np.log(found.load / found.top_speed), np.inf
+        )
         scores[failed] = 0.0
         scores[failed, 0] = way_out[failed]
         return scores

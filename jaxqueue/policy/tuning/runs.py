@@ -11,6 +11,8 @@ from jaxqueue.policy.tuning.problem import BROKEN, rank
 TOLERANCE = 1e-7
 # A gain smaller than this share is not worth another round of the search.
 GAIN = 1e-8
+# A limit binds if its price is above this.
+BINDING = 1e-7
 
 
 class Runs(NamedTuple):

@@ -13,8 +13,7 @@ from jaxqueue.policy.tuning.descent import descend
 from jaxqueue.policy.tuning.draws import draws, moves
 from jaxqueue.policy.tuning.evolution import evolve
 from jaxqueue.policy.tuning.problem import UNSTABLE, Problem, is_solved, rank
-from jaxqueue.policy.tuning.runs import GAIN, Runs
-from jaxqueue.policy.tuning.slopes import MOST_BY_DIFFERENCES
+from jaxqueue.policy.tuning.runs import BINDING, GAIN, Runs
 
 _ROUNDS, _SHORT_RUN = 12, 5
 # The steps times block entries that screening may take, in about a second.
@@ -35,10 +34,11 @@ class Effort(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, starts: int) -> "Effort":
         """A model that is slow to solve gets fewer draws, and many parameters fewer descents."""
-        count = int(np.clip(_SCREENING_WORK / problem.meter.layout.work, 128, 2048))
-        if problem.box.size > MOST_BY_DIFFERENCES:
-            return cls(count, starts, -(-starts // 3), count // 2, 1)
-        return cls(count * -(-starts // 6), 4 * starts, starts, count // 2, -(-starts // 2))
+        each = int(np.clip(_SCREENING_WORK / problem.meter.layout.work, 128, 2048)) // 6
+        draws, moves = each * min(starts, 600), each * min(starts, 24) // 2
+        if problem.box.is_small:
+            return cls(draws, 4 * starts, starts, moves, -(-starts // 2))
+        return cls(draws, starts, -(-starts // 3), moves, 1)
 
 
 def search(
@@ -75,7 +75,7 @@ def _onto_bounds(problem: Problem, runs: Runs) -> Runs:
 def _without_slopes(problem: Problem, best: Runs, rng: np.random.Generator) -> Runs:
     """The runs, taken further by evolution wherever slopes may mislead."""
     doubtful = is_solved(best.scores) & (_may_kink(problem) | ~best.settled)
-    if not doubtful.any() or not 0 < problem.box.size <= MOST_BY_DIFFERENCES:
+    if not doubtful.any() or not (problem.box.size and problem.box.is_small):
         return best
     before = best.take(doubtful)
     after = evolve(problem, before, rng)
@@ -151,7 +151,7 @@ def spread_out(
 def _priced(scores: np.ndarray, prices: np.ndarray) -> np.ndarray:
     """How good a start is: the objective, with what it may take to get back to each limit."""
     excess, prices = scores[..., 1:], prices[:, None]
-    charge = np.where(prices > 1e-7, prices * (excess + excess**2), np.maximum(excess, 0))
+    charge = np.where(prices > BINDING, prices * (excess + excess**2), np.maximum(excess, 0))
     return scores[..., 0] + charge.sum(axis=-1)
 
 

@@ -18,7 +18,7 @@ _NEARLY_UNSTABLE = 0.9999
 
 def nothing_stable(problem: Problem, best: Runs) -> ModelError:
     found = problem.measure(best.case, best.position)
-    load, top = found.load[0], found.speeds[0, -1]
+    load, top = found.load[0], found.top_speed[0]
     if found.metrics.status[0] == Status.OK:
         return ModelError(
             f"The {problem.goal.name} is not a finite number at any stable model that was tried. "
@@ -62,13 +62,12 @@ def doubts(problem: Problem, best: Runs, first: Runs, model: Model) -> list[str]
 
 def _without_effect(problem: Problem, best: Runs) -> np.ndarray:
     """For each coordinate, whether moving it a little either way changes nothing."""
-    box = problem.box
-    steps = np.diag(np.minimum(0.05, (box.high - box.low) / 4))
-    found = problem.score(
-        best.case, box.nearest(best.position[:, None] + np.vstack([steps, -steps]))
-    )
-    change = np.abs(found[0] - best.scores)[:, : 1 + len(problem.goal.limits)].max(axis=1)
-    return change.reshape(2, -1).max(axis=0) < _NO_EFFECT
+    box, sample, every = problem.box, problem.box.sample(), np.arange(problem.box.size)
+    steps = (sample[:, None] == every) * np.minimum(0.05, (box.high - box.low) / 4)
+    moved = box.nearest(best.position + np.vstack([steps, -steps]))
+    change = np.abs(problem.score(best.case, moved[None])[0] - best.scores)
+    change = change[:, : 1 + len(problem.goal.limits)].reshape(2, len(sample), -1).max(axis=(0, 2))
+    return np.interp(every, sample, change) < _NO_EFFECT
 
 
 def _on_bounds(box: Box, position: np.ndarray, idle: np.ndarray) -> list[str]:
@@ -116,7 +115,7 @@ def _unused(problem: Problem, model: Model, idle: np.ndarray) -> list[str]:
 
 def _nearly_unstable(problem: Problem, best: Runs) -> list[str]:
     found = problem.measure(best.case, best.position)
-    if (load := found.load[0] / found.speeds[0, -1]) < _NEARLY_UNSTABLE:
+    if (load := found.load[0] / found.top_speed[0]) < _NEARLY_UNSTABLE:
         return []
     return [
         f"The result is nearly unstable: work arrives at {load:.7g} of the top speed. If that is "
