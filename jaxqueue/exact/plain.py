@@ -127,6 +127,7 @@ def queue_of(model: Model, jobs: Jobs | None, done: Pass | None = None) -> Plain
         rate=queue.rate,
         load=queue.load,
         initial=jobs.chain.initial,
+        exits=jobs.chain.exits,
         remaining=jobs.chain.remaining,
         series=jobs.series,
         renewal_series=jobs.renewal_series,

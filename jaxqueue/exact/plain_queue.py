@@ -26,6 +26,7 @@ class PlainQueue(NamedTuple):
     rate: Array
     load: Array
     initial: Array
+    exits: Array
     remaining: Array
     series: Series
     renewal_series: Series
@@ -56,11 +57,10 @@ class PlainQueue(NamedTuple):
     def step(self, start: Array, end: Array, index: Array) -> Step:
         return Step(start, end - start, *self.take((self.speeds, self.draws), index), None)
 
-    def blocks(self, step: Step) -> Blocks:
+    def blocks(self, step: Step, count: int | None = None) -> Blocks:
+        count = self.doublings if count is None else count
         arrivals, drift = self.rate * (step.width / step.speed), self.load / step.speed - 1
-        return plain_blocks(
-            self.series, step.width, arrivals, self.remaining, drift, self.doublings
-        )
+        return plain_blocks(self.series, step.width, arrivals, self.remaining, drift, count)
 
     def split_blocks(self, parts: Step) -> tuple[Blocks, Blocks]:
         both = jax.vmap(self.blocks)(parts)
@@ -71,10 +71,16 @@ class PlainQueue(NamedTuple):
         return plain_blocks(self.renewal_series, width, zero, ones, zero, DOUBLINGS)
 
     def walk_down(self, function: Callable[[Any, Array, Step, Blocks], tuple], state: Any) -> tuple:
+        return self._walk(function, state, downwards=True)
+
+    def walk_up(self, function: Callable[[Any, Array, Step, Blocks], tuple], state: Any) -> tuple:
+        return self._walk(function, state, downwards=False)
+
+    def _walk(self, function: Callable, state: Any, downwards: bool) -> tuple:
         if self.rate.ndim == 0:
             finite = entry(self.steps, slice(-1))
-            return step_by_step(finite, self.blocks, function, state)
-        walk = functools.partial(self._walk_in_groups, function)
+            return step_by_step(finite, self.blocks, function, state, downwards)
+        walk = functools.partial(self._walk_in_groups, function, downwards)
         lane_count = jax.tree.leaves(state)[0].shape[-1]
         return lax.platform_dependent(
             state,
@@ -82,26 +88,28 @@ class PlainQueue(NamedTuple):
             default=functools.partial(walk, most=_GPU_GROUP, unroll=True),
         )
 
-    def _walk_in_groups(self, function: Callable, state: Any, most: int, unroll: bool) -> tuple:
+    def _walk_in_groups(
+        self, function: Callable, downwards: bool, state: Any, most: int, unroll: bool
+    ) -> tuple:
         count = len(self.starts) - 1
         groups = max(1, -(-count // most))
         size = max(1, -(-count // groups))
 
         def grouped(array: Array) -> Array:
-            # The steps that fill the last group have no width, so they change nothing.
+            # The steps that fill the last group have no width, and an index that no step has.
             filling = jnp.repeat(array[-1:], groups * size - count, axis=0)
             return jnp.concatenate([array[:count], filling]).reshape(groups, size, *array.shape[1:])
 
-        def down(packed: Array, group: tuple[Array, Step]) -> tuple:
+        def one_group(packed: Array, group: tuple[Array, Step]) -> tuple:
             items = *group, jax.vmap(self.blocks)(group[1])
-            return lax.scan(one_step, packed, items, reverse=True, unroll=unroll)
+            return lax.scan(one_step, packed, items, reverse=downwards, unroll=unroll)
 
         def one_step(packed: Array, item: tuple) -> tuple:
             after, output = function(_unpacked(packed, like=state), *item)
             return _packed(after), output
 
-        items = jax.tree.map(grouped, (jnp.arange(count + 1), self.steps))
-        packed, outputs = lax.scan(down, _packed(state), items, reverse=True)
+        items = jax.tree.map(grouped, (jnp.append(jnp.arange(count), count + 1), self.steps))
+        packed, outputs = lax.scan(one_group, _packed(state), items, reverse=downwards)
         outputs = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], outputs)
         return _unpacked(packed, like=state), outputs
 

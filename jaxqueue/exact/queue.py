@@ -140,13 +140,15 @@ class Queue(NamedTuple):
         return blocks(self.series, step.width, arrivals, self.jobs.remaining, drift, step.doublings)
 
 
-def step_by_step(steps: Step, blocks: Callable, function: Callable, state: Any) -> tuple:
+def step_by_step(
+    steps: Step, blocks: Callable, function: Callable, state: Any, downwards: bool = True
+) -> tuple:
     # Reverse mode works out each step's blocks again, which is quicker than storing them.
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def down(state: Any, item: tuple[Array, Step]) -> tuple:
+    def one_step(state: Any, item: tuple[Array, Step]) -> tuple:
         return function(state, *item, blocks(item[1]))
 
-    return lax.scan(down, state, (jnp.arange(len(steps.start)), steps), reverse=True)
+    return lax.scan(one_step, state, (jnp.arange(len(steps.start)), steps), reverse=downwards)
 
 
 def standardised(model: Model, least: int = _LEAST_STEPS) -> Model:

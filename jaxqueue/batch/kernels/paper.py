@@ -34,11 +34,8 @@ class PaperKernel:
         return floats + (20 * blocks if _JOB_NAMES & {a.name for a in plan.row_axes} else 0)
 
     def solver(self, plan: Plan, model: Model) -> Callable[[Rows], Found]:
-        names = {axis.name for axis in plan.row_axes}
-        jobs = None if names & _JOB_NAMES else plain.known_jobs(model)
-        edges = shared_edges(model, names)
-        worth_trying = plain.is_worth_trying(model, shape_varies=jobs is None or edges is None)
-        shared = jax.device_put((model, jobs if worth_trying else None))
+        edges, (worth_trying, jobs) = _shared_edges(plan, model), plain_jobs(plan, model)
+        shared = jax.device_put((model, jobs))
         block_of_one = max(1, min(_BLOCK_OF_ONE, 2**19 // (len(model.jobs.initial) + 2) ** 2))
         code = curve_code(model.speed)
 
@@ -66,9 +63,16 @@ class PaperKernel:
         return solve
 
 
-def shared_edges(model: Model, names: set[str]) -> np.ndarray | None:
+def plain_jobs(plan: Plan, model: Model) -> tuple[bool, plain.Jobs | None]:
+    """Whether the plain path is worth trying, and the `Jobs` for it if all rows share them."""
+    jobs_vary = bool(_JOB_NAMES & {axis.name for axis in plan.row_axes})
+    worth_trying = plain.is_worth_trying(model, jobs_vary or _shared_edges(plan, model) is None)
+    return worth_trying, plain.known_jobs(model) if worth_trying and not jobs_vary else None
+
+
+def _shared_edges(plan: Plan, model: Model) -> np.ndarray | None:
     """The edges, if they are sure to be the same in every row."""
-    known = type(model.speed) in (PowerLaw, Steps) and "edges" not in names
+    known = type(model.speed) in (PowerLaw, Steps) and all(a.name != "edges" for a in plan.axes)
     return model.speed.steps().edges if known else None
 
 
