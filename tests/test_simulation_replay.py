@@ -10,6 +10,7 @@ import jaxqueue as jq
 from jaxqueue.simulation.path import sample_path
 from jaxqueue.simulation.recording import Recording
 from jaxqueue.simulation.replay import replay, replayed
+from jaxqueue.simulation.usage import usage
 from tests.models import PAPER, THREE_SPEEDS, mm1
 
 # Speed 1 up to a workload of 2 and speed 2 above, waking above 3.
@@ -117,6 +118,12 @@ def test_servers_take_jobs_in_turn_and_sleep_outside_their_own():
     span = (times[:3] + spans).max() - times[0]
     energy = spans @ [e.metrics.mean_power for e in each] + 0.6 * (span - spans).sum()
     assert 3 * found.metrics.mean_power == pytest.approx(energy / span, rel=1e-12)
+
+
+def test_how_the_five_jobs_use_the_speeds():
+    # The speeds run 2, 1, 2, 1 and 1, and a server starts at its lowest.
+    found = usage(SMALL, Recording.of(TIMES, SIZES))
+    assert (found.highest_backlog, found.speed_changes, *found.time_in_step) == (6, 4, 4, 2.5)
 
 
 def test_the_path_of_the_five_jobs():

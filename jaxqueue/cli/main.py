@@ -17,6 +17,7 @@ from jaxqueue.cli import (
     optimal,
     paper,
     recommend,
+    replay,
     simulate,
     sweep,
     tune,
@@ -32,7 +33,19 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for module in (init, evaluate, sweep, tune, optimal, simulate, fit, recommend, paper, devices):
+for module in (
+    init,
+    evaluate,
+    sweep,
+    tune,
+    optimal,
+    simulate,
+    fit,
+    recommend,
+    replay,
+    paper,
+    devices,
+):
     app.command(module.__name__.rpartition(".")[2])(module.command)
 
 

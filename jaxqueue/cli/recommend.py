@@ -4,7 +4,8 @@ from typing import Annotated, Any
 from typer import Exit, Option
 
 from jaxqueue.cli import options
-from jaxqueue.cli.output import note, print_json, print_table, printable
+from jaxqueue.cli.output import note, print_json, printable
+from jaxqueue.cli.work import Load, WorkPerUnit, work_and_load
 from jaxqueue.errors import ModelError
 
 _FIGURES = ("mean_power", "latency", "mean_workload", "meets_target")
@@ -21,17 +22,29 @@ def command(
     mean: Annotated[
         bool, Option("--mean", help="Hold the mean response time to the target instead.")
     ] = False,
-    work_per_unit: Annotated[
-        float | None,
-        Option(help="The work in one unit of size: speed times seconds.  [default: 1]"),
-    ] = None,
-    load: Annotated[
-        float | None, Option(help="Or choose that work so that the top speed has this load.")
+    headroom: Annotated[
+        float, Option(help="Also meet it with jobs 1 + this times as large, and as small.")
+    ] = 0,
+    work_per_unit: WorkPerUnit = None,
+    load: Load = None,
+    servers: Annotated[
+        int, Option(metavar="N", help="Deal the jobs in turn to this many servers.")
+    ] = 1,
+    max_speeds: Annotated[
+        int | None, Option(metavar="N", help="Use at most this many of the table's speeds.")
     ] = None,
     idle_power: Annotated[float, Option(help="The power while asleep, in the table's unit.")] = 0,
     wake_energy: Annotated[float, Option(help="For one waking: that unit times seconds.")] = 0,
+    wake_time: Annotated[
+        float | None, Option(metavar="SECONDS", help="How long waking takes.")
+    ] = None,
+    standby_power: Annotated[
+        float | None, Option(help="The power while awake and empty. A sleep delay is then chosen.")
+    ] = None,
     size_column: options.SizeColumn = None,
     time_column: options.TimeColumn = None,
+    end_column: options.EndColumn = None,
+    where: options.Where = None,
     time_unit: options.TimeUnit = None,
     day_first: options.DayFirst = None,
     speed_column: Annotated[str | None, Option(metavar="NAME", help="In the power table.")] = None,
@@ -40,45 +53,57 @@ def command(
     phases: options.Phases = None,
     out: options.Save = None,
     plot: options.Plot = None,
+    report: Annotated[
+        Path | None, Option(metavar="FILE", help="Write it all as one .html page.")
+    ] = None,
     as_json: options.AsJson = False,
     device: options.Device = "auto",
 ) -> None:
     """The policy of least power that meets a latency target when the trace is replayed.
 
-    It exits 1 if no policy does.
+    It leads with a check on held-out traffic, and exits 1 if no policy meets the target.
 
     \b
     Example:
-      jaxqueue recommend examples/generated_trace.csv --power examples/power.csv \\
+      jaxqueue recommend generated_trace.csv --power power.csv \\
         --work-per-unit 2 --idle-power 50 --wake-energy 20 --target 4 \\
-        --out policy.toml --plot policy.png
+        --headroom 0.25 --out policy.toml --report policy.html
     """
     import jaxqueue as jq
-    from jaxqueue.cli import report
-    from jaxqueue.cli.setup import check_outputs, start
+    from jaxqueue.cli.report import save_figure
+    from jaxqueue.cli.setup import check_outputs, refuse_overwriting, start
+    from jaxqueue.files.atomic import require_writable, whole_file
+    from jaxqueue.files.study import save_study
+    from jaxqueue.model.value import whole_number
+    from jaxqueue.policy.advice.account import Units, account
+    from jaxqueue.policy.advice.document import as_text
+    from jaxqueue.tables.pair import read_trace_and_power
 
     if mean and quantile is not None:
         raise ModelError("Give either --quantile or --mean, not both.")
     quantile = None if mean else 0.99 if quantile is None else quantile
     check_outputs(plot, out, [path, power])
+    if report is not None:
+        refuse_overwriting([path, power], [report])
+        require_writable(report, (".html", ".htm"))
     start(device)
-    measured = jq.read_power_table(
-        power, speed_column=speed_column, power_column=power_column, decimal=decimal
-    )
-    trace = jq.read_trace(
+    trace, measured = read_trace_and_power(
         path,
+        power,
+        where=options.conditions(where),
+        decimal=decimal,
+        speed_column=speed_column,
+        power_column=power_column,
         size_column=size_column,
         time_column=time_column,
+        end_column=end_column,
         time_unit=time_unit,
         day_first=day_first,
-        decimal=decimal,
     )
     note(*trace.notes, *measured.notes)
-    work, load = _work_and_load(trace, measured.table.speeds[-1], work_per_unit, load)
-    note(
-        f"A unit of size is {work:.6g} of work, so the load at the top speed is {load:.3g}. "
-        f"Idle power is {idle_power:g}, and one waking takes {wake_energy:g}."
-    )
+    capacity = whole_number("servers", servers, 1) * measured.table.speeds[-1]
+    work, load = work_and_load(trace, capacity, work_per_unit, load)
+    note(f"Idle power is {idle_power:g}, and one waking takes {wake_energy:g}.")
     found = jq.recommend(
         trace.times,
         trace.sizes * work,
@@ -88,84 +113,62 @@ def command(
         idle_power=idle_power,
         wake_energy=wake_energy,
         phases=phases,
+        headroom=headroom,
+        max_speeds=max_speeds,
+        servers=servers,
+        wake_time=wake_time,
+        standby_power=standby_power,
     )
-    measure = "mean response time" if quantile is None else f"response time quantile {quantile:g}"
+    asked = {"target": target, "quantile": quantile, "work_per_unit": work, "servers": servers}
+    units = Units(trace.size_column, measured.speed_column, measured.power_column, work)
     if as_json:
-        asked = {"target": target, "quantile": quantile, "work_per_unit": work, "load": load}
-        print_json(asked | _content(found))
+        print_json(asked | {"load": load, "headroom": headroom} | _content(found))
         note(*found.notes)
     else:
-        _show(found, f"Target: {measure} (latency, below) of at most {target:g} s.")
+        print(as_text(account(found, units)))
+    if out and found.meets_target:
+        save_study(found.model, out, replay={k: v for k, v in asked.items() if v is not None})
+        note(f"Wrote {out}.")
     if plot:
-        from jaxqueue.plots.policy import recommendation_figure
+        from jaxqueue.plots.recommendation import recommendation_figure
 
-        report.save_figure(
-            recommendation_figure(found, target, measure, printable(path.name)), plot
-        )
+        save_figure(recommendation_figure(found, printable(path.name)), plot)
+    if report:
+        from jaxqueue.plots.page import page
+
+        scale = f"A unit of size is {work:.6g} of work, a load of {load:.3g} at the top speed."
+        text = page(found, units, path.name, [*trace.notes, *measured.notes, scale])
+        with whole_file(report) as draft:
+            draft.write_text(text, encoding="utf-8")
+        note(f"Wrote {report}.")
     if not found.meets_target:
         raise Exit(1)
-    report.save_policy(found.model, out)
-
-
-def _work_and_load(
-    trace: Any, top: float, work: float | None, load: float | None
-) -> tuple[float, float]:
-    from jaxqueue.model.value import Rule, enforce, positive
-
-    if trace.times is None:
-        raise ModelError("A replay needs arrival times. Name their column with --time-column.")
-    if work is not None and load is not None:
-        raise ModelError("Give either --work-per-unit or --load, not both.")
-    load_per_work = trace.arrival_rate * trace.mean / top
-    if load is not None:
-        enforce(Rule("--load", load, 0 < load < 1, "above 0 and below 1"))
-        return load / load_per_work, load
-    work = 1.0 if work is None else work
-    enforce(positive("--work-per-unit", work))
-    return work, work * load_per_work
-
-
-def _outcomes(found: Any) -> dict[str, Any]:
-    own = {"replayed": found.replayed, "predicted": found.predicted}
-    return own | {"first_half": found.halves[0], "second_half": found.halves[1]}
-
-
-def _baselines(found: Any) -> dict[str, Any]:
-    return {"top_speed": found.top_speed, "best_single_speed": found.best_single_speed}
-
-
-def _figures(outcome: Any) -> dict[str, Any]:
-    return {name: getattr(outcome, name) for name in _FIGURES}
 
 
 def _content(found: Any) -> dict[str, Any]:
     from jaxqueue.cli.report import policy_content
 
-    content = {"meets_target": found.meets_target, "policy": policy_content(found.model)}
-    content |= {name: _figures(outcome) for name, outcome in _outcomes(found).items()}
-    for name, baseline in _baselines(found).items():
-        content[name] = baseline and _figures(baseline) | {
+    def figures(outcome: Any) -> dict[str, Any]:
+        return {name: getattr(outcome, name) for name in _FIGURES}
+
+    def policy(model: Any) -> dict[str, Any]:
+        delay = {} if model.sleep_delay is None else {"sleep_delay": model.sleep_delay}
+        return policy_content(model) | delay
+
+    content = {
+        "meets_target": found.meets_target,
+        "held_out": [figures(o) | {"policy": policy(o.model)} for o in found.held_out],
+        "policy": policy(found.model),
+        "speed_change_rate": found._speed_change_rate,
+        "replayed": figures(found.replayed),
+        "predicted": figures(found.predicted),
+        "first_half": figures(found.halves[0]),
+        "second_half": figures(found.halves[1]),
+    }
+    for name in ("top_speed", "best_single_speed"):
+        baseline = getattr(found, name)
+        content[name] = baseline and figures(baseline) | {
             "speed": baseline.model.speed.speeds[0],
             "saving": found.replayed.saving_over(baseline),
         }
     return content | {"notes": found.notes}
-
-
-def _show(found: Any, target: str) -> None:
-    from jaxqueue.cli.report import policy_rows
-
-    content = _content(found)
-    print_table([*policy_rows(found.model), ()], digits=6)
-    print(target)
-    rows = [
-        (name.replace("_", " "), *(content[name][figure] for figure in _FIGURES))
-        for name in (*_outcomes(found), *_baselines(found))
-        if content[name]
-    ]
-    print_table([("", *(figure.replace("_", " ") for figure in _FIGURES)), *rows, ()], digits=6)
-    for name in _baselines(found):
-        if found.meets_target and (baseline := content[name])["saving"] is not None:
-            words = f"{name.replace('_', ' ')} ({baseline['speed']:g})"
-            print(f"Saving over the {words}: {baseline['saving']:.1%} of the energy.")
-    for sentence in found.notes:
-        print(sentence)

@@ -5,7 +5,7 @@ from typer import Option
 from jaxqueue.cli.options import AsJson, Device, Seed, Settings, StudyPath
 from jaxqueue.cli.output import print_json, print_table
 
-_QUANTILES = (0.5, 0.9, 0.99)
+QUANTILES = (0.5, 0.9, 0.99)
 
 
 def command(
@@ -22,7 +22,7 @@ def command(
 
     \b
     Example:
-      jaxqueue simulate examples/paper.toml --arrivals 200000 --seed 1
+      jaxqueue simulate paper.toml --arrivals 200000 --seed 1
     """
     import jaxqueue as jq
     from jaxqueue.cli.setup import open_study, start
@@ -31,7 +31,7 @@ def command(
     start(device)
     model = open_study(study, settings).model
     found, exact = jq.simulate(model, arrivals, seed), jq.evaluate(model)
-    quantiles = {str(p): found.response_time_quantile(p) for p in _QUANTILES}
+    quantiles = {str(p): found.response_time_quantile(p) for p in QUANTILES}
     if as_json:
         print_json(
             {

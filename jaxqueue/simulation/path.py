@@ -28,7 +28,7 @@ class SamplePath(NamedTuple):
 def sample_path(model: Model, times: Real, sizes: Real) -> SamplePath:
     """The path that `replay` averages over, from the first arrival until all work is done."""
     server, trace = Server.of(checked(model)), Recording.of(times, sizes)
-    runs = runs_of(server, trace.jobs(model))
+    runs = runs_of(server, trace.jobs(model.wake_time))
     intervals = (Intervals(*row) for run in runs for row in zip(*run, strict=True))
     ends = np.append(trace.times[1:], np.inf)
     corners = [(0.0, 0.0, False)]

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from jaxqueue.errors import ModelError
-from jaxqueue.model.model import Model
+from jaxqueue.model.jobs import PhaseType
 from jaxqueue.model.trace import checked_trace
 from jaxqueue.model.value import whole_number
 from jaxqueue.numerics.precision import Real, in_float64
@@ -43,16 +43,21 @@ class Recording(NamedTuple):
             )
         return cls(*trace, servers)
 
+    @property
+    def arrival_rate(self) -> float:
+        """At one server."""
+        return (len(self.times) - 1) / self.times[-1] / self.servers
+
     def order(self) -> np.ndarray:
         """The first server's jobs, then the second's, and so on."""
         return np.argsort(np.arange(len(self.sizes)) % self.servers, kind="stable")
 
-    def jobs(self, model: Model, seed: int = 0) -> Job:
+    def jobs(self, wake_time: Real | PhaseType | None = None, seed: int = 0) -> Job:
         """In that order. Each server's jobs end with an infinite gap."""
         ends = np.full(self.servers, np.inf)
         gaps = np.append(self.times[self.servers :] - self.times[: -self.servers], ends)
         order = self.order()
-        return Job(self.sizes[order], gaps[order], wake_times(model, len(order), seed))
+        return Job(self.sizes[order], gaps[order], wake_times(wake_time, len(order), seed))
 
 
 def runs_of(server: Server, jobs: Job) -> Iterator[Intervals]:

@@ -1,7 +1,10 @@
 """Estimates from a recorded trace."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
+from jaxqueue.errors import ModelError
 from jaxqueue.model.model import Model, checked
 from jaxqueue.numerics.precision import Real
 from jaxqueue.simulation.batch import Batch, effective_cycles
@@ -13,6 +16,7 @@ from jaxqueue.simulation.server import Server
 
 # Real traffic is correlated from one cycle to the next, so the batches are few and long.
 _BATCHES, _LEAST_BATCHES, _LEAST_CYCLES = 20, 10, 30
+_OF_TRAFFIC = ("arrival_rate", "arrivals", "jobs", "job_mean", "job_scv", "initial", "generator")
 
 
 def replay(model: Model, times: Real, sizes: Real, *, seed: int = 0) -> Estimates:
@@ -42,7 +46,7 @@ def replay(model: Model, times: Real, sizes: Real, *, seed: int = 0) -> Estimate
 
 def replayed(model: Model, trace: Recording, seed: int = 0) -> Estimates:
     """With several servers, the averages are for one of them, over the time that all are used."""
-    server, jobs = Server.of(model), trace.jobs(model, seed)
+    server, jobs = Server.of(model), trace.jobs(model.wake_time, seed)
     quota = -(-len(trace.sizes) // _BATCHES)
     batches = [Batch(server, quota)]
     responses, served = np.empty(len(trace.sizes)), 0
@@ -63,6 +67,17 @@ def replayed(model: Model, trace: Recording, seed: int = 0) -> Estimates:
     enough = len(batches) >= _LEAST_BATCHES and effective_cycles(batches) >= _LEAST_CYCLES
     with_errors = enough and trace.servers == 1
     return estimated(totals, len(responses), model.costs, Sample(responses), with_errors)
+
+
+def refuse_unused(model: Model, names: Iterable[str]) -> None:
+    """Raise for a parameter that a trace takes the place of, since setting it would do nothing."""
+    for name in names:
+        of_arrivals = model.arrivals is not None and name in ("d0", "d1")
+        if name in _OF_TRAFFIC or of_arrivals or name.startswith("arrivals."):
+            raise ModelError(
+                f"{name} has no effect in a replay, where the trace gives the arrivals and the "
+                "jobs. Leave it out, or scale the trace's times or sizes."
+            )
 
 
 def _margins(trace: Recording, finishing: np.ndarray) -> float:

@@ -101,7 +101,9 @@ class Traffic(NamedTuple):
     @classmethod
     def of(cls, model: Model) -> "Traffic":
         bursts = None if model.arrivals is None else Bursts.of(model.arrivals, model.arrival_rate)
-        return cls(np.float64(model.arrival_rate), Law.of(model.jobs), bursts, _wakings(model))
+        return cls(
+            np.float64(model.arrival_rate), Law.of(model.jobs), bursts, _wakings(model.wake_time)
+        )
 
     def draw(self, key: Array, state: Array, count: int) -> tuple[Job, Array]:
         """Jobs from one that arrives in this state on, and the arrival state after each gap."""
@@ -116,10 +118,10 @@ class Traffic(NamedTuple):
         return Job(self.sizes.quantile(for_size), gaps, wakings), states
 
 
-def wake_times(model: Model, count: int, seed: int) -> np.ndarray:
-    """Draws of the model's wake time, in units of its mean."""
+def wake_times(wake_time: Real | PhaseType | None, count: int, seed: int) -> np.ndarray:
+    """Draws of the wake time, in units of its mean."""
     rng = np.random.default_rng(checked_seed(seed))
-    if (law := _wakings(model)) is None:
+    if (law := _wakings(wake_time)) is None:
         return np.ones(count)
     return np.interp(rng.random(count), law.cdf[: law.rows], law.value[: law.rows])
 
@@ -128,8 +130,7 @@ def checked_seed(seed: int) -> np.int64:
     return np.int64(whole_number("seed", seed, 0, 2**63 - 1))
 
 
-def _wakings(model: Model) -> Law | None:
-    law = model.wake_time
+def _wakings(law: Real | PhaseType | None) -> Law | None:
     return Law.of(law, law.mean) if isinstance(law, PhaseType) else None
 
 

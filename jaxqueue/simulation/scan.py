@@ -5,6 +5,7 @@ that came after it. That time and that work are the same under every policy. So 
 probe, and a policy carries a few numbers and no list of jobs.
 """
 
+import functools
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqueue.numerics.precision import Real
-from jaxqueue.programs.program import program
+from jaxqueue.programs.program import ON_ONE_CORE, Program
 from jaxqueue.simulation.intervals import Job, State, Sums, arrive
 from jaxqueue.simulation.recording import Recording, cut
 from jaxqueue.simulation.server import Server
@@ -22,9 +23,11 @@ from jaxqueue.simulation.server import Server
 # The jobs in one call of the compiled program. The probes among them are about as many, and
 # with some to spare they seldom need a second call.
 _RUN_LENGTH, _PROBES = 1024, 1152
-# Tables for this many policies stay in a processor's cache. With a power of two, their rows
-# would compete for the same lines of it.
-BATCH = 264
+
+# XLA's older code generator, which other programs use, does not vectorise the look-ups.
+_program = functools.partial(
+    Program, cpu_options=ON_ONE_CORE | {"xla_cpu_copy_insertion_use_region_analysis": True}
+)
 
 
 class Probes(NamedTuple):
@@ -89,7 +92,7 @@ def scan(
 _Carry = tuple[State, Array, Sums]
 
 
-@program
+@_program
 def _serve(servers: Server, carry: _Carry, jobs: Job, first: Array) -> tuple[_Carry, _Seen]:
     def step(carry: _Carry, numbered: tuple[Array, Job]) -> tuple[_Carry, _Seen]:
         (found, oldest, sums), (number, job) = carry, numbered
@@ -107,7 +110,7 @@ def _amounts(interval: NamedTuple, like: Sums) -> Sums:
     return Sums(*(None if total is None else getattr(interval, name) for name, total in wanted))
 
 
-@program
+@_program
 def _probe(servers: Server, late: Array, seen: _Seen, probes: Probes, first: Array) -> Array:
     def step(late: Array, probe: Probes) -> tuple[Array, None]:
         finish, oldest = (lax.dynamic_index_in_dim(c, probe.interval, 0, False) for c in seen)

@@ -1,0 +1,93 @@
+"""A target for the response time, and what a policy achieves against it."""
+
+import dataclasses
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from jaxqueue.model.model import Model
+from jaxqueue.simulation.estimates import Estimates
+from jaxqueue.simulation.recording import Recording
+from jaxqueue.simulation.replay import replayed
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What a policy achieves.
+
+    Attributes:
+        model: the policy.
+        mean_power: of all the servers together.
+        mean_workload: of one server.
+        latency: the target's measure of the response time.
+        meets_target: on the trace that the policy was chosen on, this includes the headroom.
+    """
+
+    model: Model = field(repr=False)
+    mean_power: float
+    mean_workload: float
+    latency: float
+    meets_target: bool
+    _worst_latency: float = field(repr=False)  # with the jobs scaled for headroom, too
+    _duration: float = field(repr=False)
+    _servers: int = field(repr=False)
+
+    def _energy(self, duration: float = 0.0) -> float:
+        """The energy used if the servers then sleep until `duration`."""
+        asleep = self._servers * self.model.costs.idle * (duration - self._duration)
+        return self.mean_power * self._duration + asleep
+
+    def saving_over(self, other: "Outcome") -> float:
+        """The share of the other's energy that this saves, on the same trace and in the same time.
+
+        A replay lasts until its last job is done, so mean powers alone would flatter a slow policy.
+        """
+        duration = max(self._duration, other._duration)
+        return 1 - self._energy(duration) / other._energy(duration) if other.mean_power else 0.0
+
+
+class Target(NamedTuple):
+    seconds: float
+    quantile: float | None  # None for the mean
+    headroom: float = 0.0
+
+    @property
+    def measure(self) -> str:
+        if self.quantile is None:
+            return "mean response time"
+        return f"response time for {100 * self.quantile:.10g}% of the jobs"
+
+    @property
+    def scales(self) -> tuple[float, ...]:
+        """The target must hold with the jobs' sizes multiplied by each of these."""
+        return (1.0, 1 + self.headroom, 1 / (1 + self.headroom)) if self.headroom else (1.0,)
+
+    def outcome(self, model: Model, found: Estimates, servers: int) -> Outcome:
+        mean = self.quantile is None
+        latency = float(
+            found.mean_response_time if mean else found.response_time_quantile(self.quantile)
+        )
+        power, workload = float(found.metrics.mean_power), float(found.metrics.mean_workload)
+        met, duration = latency <= self.seconds, found._sums.duration / servers
+        return Outcome(model, servers * power, workload, latency, met, latency, duration, servers)
+
+    def replayed(self, trace: Recording, model: Model) -> Outcome:
+        """On the trace as it is."""
+        return self.outcome(model, replayed(model, trace), trace.servers)
+
+    def tried(self, trace: Recording, model: Model) -> Outcome:
+        """On the trace as it is, and then with its jobs scaled until the target is missed."""
+        outcome = self.replayed(trace, model)
+        for scale in self.scales[1:]:
+            if outcome.meets_target:
+                scaled = self.replayed(trace._replace(sizes=scale * trace.sizes), model)
+                worst = max(outcome._worst_latency, scaled.latency)
+                outcome = dataclasses.replace(
+                    outcome, meets_target=scaled.meets_target, _worst_latency=worst
+                )
+        return outcome
+
+
+def least_power(outcomes: Iterable[Outcome]) -> Outcome | None:
+    """Of those that meet the target, the one of least power over a common time."""
+    return min((o for o in outcomes if o.meets_target), key=Outcome._energy, default=None)
