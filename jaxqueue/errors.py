@@ -2,7 +2,6 @@
 
 import difflib
 import importlib
-import importlib.metadata
 import re
 from collections.abc import Iterable
 from types import ModuleType
@@ -39,6 +38,18 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise MissingExtra(
-            f'This needs {module}. In the jaxqueue folder, run: pip install ".[{extra}]"'
-        ) from error
+        packages = " ".join(f'"{name}"' for name in _packages_of(extra) or [module])
+        raise MissingExtra(f"This needs {module}. Run: pip install {packages}") from error
+
+
+def _packages_of(extra: str) -> list[str]:
+    """An extra's requirements, which can be installed with or without a clone of jaxqueue."""
+    from importlib import metadata
+
+    try:
+        listed = [line.partition(";") for line in metadata.requires("jaxqueue") or ()]
+    except metadata.PackageNotFoundError:
+        return []
+    return [
+        name.strip() for name, _, marker in listed if re.search(rf"extra == .{extra}\b", marker)
+    ]

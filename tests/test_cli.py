@@ -2,6 +2,7 @@ import contextlib
 import importlib
 import io
 import os
+import re
 import resource
 import signal
 import subprocess
@@ -95,6 +96,30 @@ def test_points_take_the_place_of_the_grids_axes(cli):
     assert found["best"]["metrics"]["cost"] == pytest.approx(BEST, rel=1e-12)
 
 
+def test_the_best_configuration_within_a_limit(cli):
+    tail = "workload_quantile(0.99)"
+    found = answer(
+        cli, "sweep", STUDY, "--set", "alpha=1", "--limit", f"{tail}=15", "--out", "a.csv"
+    )
+    rows = pd.read_csv("a.csv")
+    assert found["best"]["metrics"]["cost"] == pytest.approx(rows["cost"][rows[tail] <= 15].min())
+    assert found["best"]["metrics"]["cost"] > BEST
+    assert found["within_limits"] == (rows[tail] <= 15).sum()
+    code, _, err = cli("sweep", STUDY, "--set", "alpha=1", "--limit", f"{tail}=0.01")
+    assert code == 1
+    assert f"No configuration has {tail} <= 0.01" in err
+
+
+def test_a_sweep_over_a_trace(cli):
+    found = answer(
+        cli, "sweep", STUDY, "--trace", TRACE, "--work-per-unit", 0.01, "--metrics", "late(5)"
+    )
+    times, sizes = np.loadtxt(TRACE, delimiter=",", skiprows=2).T
+    again = jq.replay(PAPER.replace(**found["best"]["parameters"]), times, 0.01 * sizes)
+    assert found["best"]["metrics"]["cost"] == pytest.approx(again.metrics.cost, rel=1e-9)
+    assert 0 < found["best"]["metrics"]["late(5)"] < 1
+
+
 def test_a_sweep_with_nothing_stable_says_why(cli):
     _, out, err = cli("sweep", STUDY, "--set", "arrival_rate=1e6", "--plot", "a.png", "--json")
     assert strict_json(out)["best"] is None
@@ -165,6 +190,13 @@ def test_recommend_with_an_impossible_target(cli):
         (["sweep", STUDY, "--out", "a.xlsx"], "must end in one of .csv"),
         (["sweep", STUDY, "--out", "absent/a.csv"], "there is no folder"),
         (["sweep", STUDY, "--points", "a.csv", "--out", "a.csv"], "would replace a file in use"),
+        (["sweep", STUDY, "--out", "s3://bucket/a.zarr"], "s3://bucket/a.zarr is an address"),
+        (["sweep", STUDY, "--out", "s3://bucket/a.csv"], "s3://bucket/a.csv is an address"),
+        (["sweep", STUDY, "--limit", "mean_power"], "--limit needs a metric and a number"),
+        (["sweep", STUDY, "--limit", "power=3"], "Did you mean 'mean_power'"),
+        (["sweep", STUDY, "--size-column", "2"], "--size-column is for a trace"),
+        (["evaluate", STUDY, "--set", "speeds=" + "[" * 9000 + "]" * 9000], "the limit is"),
+        (["evaluate", STUDY, "--set", "speeds=[" + "1" * 6000 + "]"], "the limit is"),
         (["optimal", STUDY, "--speeds", "1,2"], "Allow a speed above 2"),
         (["optimal", STUDY, "--speeds", "1;2"], "--speeds needs numbers"),
         (["tune", STUDY, "--out", STUDY], "would replace a file in use"),
@@ -185,7 +217,7 @@ def test_a_missing_extra_gives_the_command(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "zarr", None)
     code, _, err = cli("sweep", STUDY, "--out", "a.zarr")
     assert code == 2
-    assert 'pip install ".[store]"' in err
+    assert re.search(r'Run: pip install .*"zarr', err)
 
 
 @contextlib.contextmanager
@@ -208,7 +240,12 @@ def test_a_full_disk_leaves_earlier_results_intact(cli, name):
         code, _, err = cli("sweep", STUDY, "--out", name)
     assert code == 2
     assert f"Cannot write {name}: File too large" in err
-    assert {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()} == before
+    after = {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+    if name == "a.zarr":
+        # The store now says that it lacks a chunk.
+        root = Path("a.zarr/zarr.json")
+        assert after.pop(root) == before.pop(root).replace(b'"complete": 1', b'"complete": 0')
+    assert after == before
 
 
 def test_ctrl_c_says_how_to_resume(tmp_path):

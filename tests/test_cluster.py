@@ -1,7 +1,11 @@
 """A real scheduler and two worker processes, on 127.0.0.1."""
 
+import contextlib
 import os
 import signal
+import socket
+import subprocess
+import sys
 import threading
 import time
 
@@ -12,7 +16,7 @@ import xarray as xr
 
 import jaxqueue as jq
 from jaxqueue.batch.ends import chunks
-from tests.models import PAPER, Ramp
+from tests.models import PAPER, ROOT, Ramp
 from tests.processes import STUDY, strict_json
 
 MODEL = PAPER.replace(speed=Ramp(1.0, 4.0))
@@ -72,3 +76,33 @@ def test_a_worker_killed_midway(client, monkeypatch, tmp_path):
     killer.join()
     assert 5 <= len(written) < 120
     assert_same(found, expected)
+
+
+def test_a_scheduler_that_is_lost_midway(tmp_path):
+    study, store = tmp_path / "big.toml", tmp_path / "a.zarr"
+    study.write_text(STUDY.read_text().replace("num = 4,", "num = 400000,"))
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"tcp://127.0.0.1:{free.getsockname()[1]}"
+    local = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    worker = ["--nthreads", "1", "--memory-limit", "0", "--host", "127.0.0.1", "--no-nanny"]
+    commands = [
+        ["dask", "scheduler", "--host", address, *local],
+        ["dask", "worker", address, *worker, *local],
+        ["jaxqueue", "sweep", study, "--scheduler", address, "--out", store, "--metrics", "cost"],
+    ]
+    with contextlib.ExitStack() as stack:
+        processes = []
+        for command in commands:
+            err = subprocess.PIPE if command[0] == "jaxqueue" else subprocess.DEVNULL
+            process = subprocess.Popen([sys.executable, "-m", *command], stderr=err, cwd=ROOT)
+            processes.append(stack.enter_context(process))
+            stack.callback(process.kill)
+        scheduler, _, sweeping = processes
+        while sweeping.poll() is None and not (store / "status" / "c").exists():
+            time.sleep(0.05)
+        scheduler.kill()
+        said = sweeping.communicate(timeout=200)[1].decode()
+    assert sweeping.returncode == 2, said
+    assert "Traceback" not in said
+    assert "The Dask scheduler was lost" in said
+    assert "run the same sweep again to resume" in said

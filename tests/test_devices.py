@@ -1,39 +1,41 @@
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
 import xarray as xr
 
 import jaxqueue as jq
-from jaxqueue.batch import kernels
-from jaxqueue.exact.cycle import averages
+from benchmarks import gpu_programs
+from benchmarks.launches import counted
+from jaxqueue.programs import devices
 from tests.models import PAPER, THREE_SPEEDS
 from tests.processes import STUDY, python, strict_json
 
-RATES = {"arrival_rate": np.linspace(0.1, 2.5, 2051)}
+RATES = {"arrival_rate": np.linspace(0.1, 2.5, 2040)}
 SWEEPS = {
     "points": {"points": RATES},
-    "few": {"points": {"arrival_rate": [0.5, 1.0, 1.5]}},
-    "grid": {"grid": RATES | {"wake_threshold": np.linspace(0, 5, 19)}},
+    "grid": {"grid": {"arrival_rate": np.linspace(0.1, 2.5, 300), "wake_threshold": [0, 1, 5]}},
 }
 
 ON_FOUR = """
 import json, sys, jax
 jax.config.update("jax_num_cpu_devices", 4)
 import jaxqueue as jq
-from jaxqueue.batch import kernels
+from jaxqueue.batch.kernels import paper
 from tests.test_devices import SWEEPS, THREE_SPEEDS
 
-finish, rates = kernels.finish, {}
+whole, rows = paper._whole, {}
 
-def watched(cycles):
-    for shard in cycles.arrival_rate.addressable_shards:
-        rates.setdefault(shard.device.id, set()).update(jax.device_get(shard.data).ravel())
-    return finish(cycles)
+def watched(model, jobs, values, **static):
+    found = whole(model, jobs, values, **static)
+    rows.setdefault(found.status.device.id, set()).update(values["arrival_rate"])
+    return found
 
-kernels.finish = watched
+paper._whole = watched
 for name, arguments in SWEEPS.items():
     jq.sweep(THREE_SPEEDS, **arguments).to_netcdf(f"{sys.argv[1]}/{name}.nc")
-print(json.dumps([len(seen) for seen in rates.values()]))
+print(json.dumps([len(seen) for seen in rows.values()]))
 """
 
 # Stand-ins for a CUDA plugin with no working driver, which can fail at either of two points.
@@ -56,7 +58,7 @@ def test_four_devices_match_one_and_each_gets_work(tmp_path):
     assert done.returncode == 0, done.stderr
     shares = strict_json(done.stdout)
     assert len(shares) == 4
-    assert all(500 < share < 530 for share in shares)
+    assert all(500 < share <= 512 for share in shares)
     for name, arguments in SWEEPS.items():
         expected = jq.sweep(THREE_SPEEDS, **arguments)
         xr.testing.assert_allclose(
@@ -65,22 +67,44 @@ def test_four_devices_match_one_and_each_gets_work(tmp_path):
 
 
 def test_the_sweep_kernels_and_the_gradient_lower_for_cuda(x64):
-    device, rows = tuple(jax.devices()), {"alpha": np.ones(8), "r1": np.ones(8)}
-    whole, first, second = (
-        kernels.batched(k, device) for k in (kernels.whole, kernels.one_pass, kernels.after_pass)
-    )
-    gradient = jax.jit(jax.grad(lambda rows: averages(whole(PAPER, rows)).mean_workload.sum()))
-    programs = {
-        whole: (PAPER, rows),
-        first: (PAPER, rows),
-        second: ((PAPER, np.ones(4)), (rows, first.eval_shape(PAPER, rows))),
-        gradient: (rows,),
-    }
-    for program, arguments in programs.items():
-        exported = jax.export.export(program, platforms=["cuda"])(*arguments)
+    for function, arguments in gpu_programs.programs(8).values():
+        exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
         assert exported.platforms == ("cuda",)
         assert "f32" not in exported.mlir_module()
         assert "callback" not in exported.mlir_module()
+
+
+def test_launches_and_waits_are_counted_through_loops_and_branches():
+    text = """
+%two (p: f64[]) -> f64[] {
+  %a = f64[] fusion(%p), kind=kLoop, calls=%unseen
+  ROOT %b = (f64[], s8[4]{0}) custom-call(%a), custom_call_target="gemm"
+}
+%one (p: f64[]) -> f64[] {
+  ROOT %a = f64[] copy(%p)
+}
+ENTRY %main (p: f64[]) -> f64[] {
+  %w = f64[] while(%p), condition=%one, body=%two, backend_config={"known_trip_count":{"n":"10"}}
+  %u = f64[] while(%w), condition=%one, body=%two
+  ROOT %c = f64[] conditional(%i, %u, %u), branch_computations={%two, %one}
+}
+"""
+    assert counted(text, turns=3) == (10 * 2 + (3 * 2 + 4) + 1, 4 + 1)
+
+
+def test_a_device_without_float64_gives_way_to_the_cpu(monkeypatch):
+    expected, real = jq.evaluate(PAPER).cost, jax.local_devices
+    tpu = [SimpleNamespace(platform="tpu")]
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: real() if backend else tpu)
+    with pytest.warns(UserWarning, match="tpu device has no float64") as said:
+        assert jq.evaluate(PAPER).cost == expected
+        assert jq.sweep(PAPER, {"idle": [0.6]}).cost.item() == pytest.approx(expected, rel=1e-12)
+    assert len(said) == 1
+    try:
+        found = devices.start_devices()
+    finally:
+        jax.config.update("jax_default_device", None)
+    assert found == (real(), "The tpu device has no float64, so this runs on the CPU.")
 
 
 @pytest.mark.parametrize("failure", PLUGINS)

@@ -1,14 +1,19 @@
+import os
 import shutil
 import signal
+from dataclasses import dataclass
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
 
 import jaxqueue as jq
 from benchmarks import printed
-from jaxqueue.batch.ends import chunks
+from jaxqueue.batch.ends import chunks, store
 from jaxqueue.batch.ends.store_format import PENDING
+from jaxqueue.batch.summary import summarise
 from tests.models import ROOT, THREE_SPEEDS
 from tests.processes import python
 
@@ -61,11 +66,12 @@ def test_a_store_is_lazy_and_holds_what_memory_would(tmp_path):
 
 def test_killed_at_several_moments_it_resumes_to_the_same_store(tmp_path):
     path, expected, finished = tmp_path / "a.zarr", sweep(tmp_path / "whole.zarr").load(), {}
-    # While the store is made, among the first chunks, within a chunk, and before a status.
-    for moment in (2, 22, 5, 6):
+    # While the store is made, among the first chunks, and within a later one.
+    for moment in (2, 30, 10):
         assert python("-c", DOOMED, path, moment).returncode == -signal.SIGKILL
         if moment == 2:
             assert not path.exists()
+            assert list(tmp_path.glob(".a.zarr.*.partial"))
             continue
         partial, now = xr.open_zarr(path).load(), files(path)
         done = partial.status != PENDING
@@ -82,12 +88,121 @@ def test_killed_at_several_moments_it_resumes_to_the_same_store(tmp_path):
     xr.testing.assert_identical(sweep(path), expected)
     assert files(path).items() >= finished.items()
     assert files(path).keys() == files(tmp_path / "whole.zarr").keys()
+    assert sorted(os.listdir(tmp_path)) == ["a.zarr", "whole.zarr"]
 
 
-def test_a_chunk_that_lacks_one_variable_is_done_again(tmp_path):
-    expected = sweep(tmp_path / "a.zarr").load()
-    (tmp_path / "a.zarr/cost/c/2/0").unlink()
-    xr.testing.assert_identical(sweep(tmp_path / "a.zarr"), expected)
+def flipped(content, bit):
+    return content[: bit // 8] + bytes([content[bit // 8] ^ 1 << bit % 8]) + content[bit // 8 + 1 :]
+
+
+DAMAGE = {
+    "missing": lambda file: file.unlink(),
+    "empty": lambda file: file.write_bytes(b""),
+    "cut short": lambda file: file.write_bytes(file.read_bytes()[:-5]),
+    "zeroed": lambda file: file.write_bytes(bytes(file.stat().st_size)),
+    "flipped": lambda file: file.write_bytes(flipped(file.read_bytes(), 83)),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.parametrize("name", ["cost/c/2/0", "status/c/9/0", "arrival_rate/c/0"])
+def test_a_damaged_chunk_and_no_other_is_written_again(tmp_path, name, damage):
+    path = tmp_path / "a.zarr"
+    expected, before = sweep(path).load(), files(path)
+    DAMAGE[damage](path / name)
+    xr.testing.assert_identical(sweep(path), expected)
+    rewritten = {file.parts[1:] for file, _ in files(path).items() - before.items()}
+    assert rewritten - {()} == {tuple(name.split("/")[1:])}
+
+
+def test_any_reader_notices_any_flipped_bit(tmp_path):
+    sweep(tmp_path / "a.zarr")
+    file, opened = tmp_path / "a.zarr/cost/c/2/0", xr.open_zarr(tmp_path / "a.zarr", chunks=None)
+    content = file.read_bytes()
+    for bit in range(0, 8 * len(content), 7):
+        file.write_bytes(flipped(content, bit))
+        with pytest.raises(ValueError, match="checksum"):
+            opened.cost[2].load()
+
+
+def test_a_damaged_description_is_refused(tmp_path):
+    sweep(tmp_path / "a.zarr")
+    (tmp_path / "a.zarr/cost/zarr.json").write_text("")
+    with pytest.raises(jq.ModelError, match=r"cost/zarr\.json is missing or damaged"):
+        sweep(tmp_path / "a.zarr")
+
+
+def test_a_chunks_numbers_are_flushed_before_its_status_exists(tmp_path, monkeypatch):
+    flushed, fsync = {}, os.fsync
+
+    def watch(handle):
+        flushed[os.fstat(handle).st_ino] = (tmp_path / "a.zarr/status/c/4/0").exists()
+        fsync(handle)
+
+    monkeypatch.setattr(os, "fsync", watch)
+    sweep(tmp_path / "a.zarr")
+    inodes = [(tmp_path / "a.zarr" / name / "c/4/0").stat().st_ino for name in (*METRICS, "status")]
+    assert [flushed[inode] for inode in inodes] == [False, False, True]
+
+
+def test_a_second_sweep_into_a_store_in_use_is_refused(tmp_path, monkeypatch):
+    write, refusals = store.Store.write, []
+
+    def interrupted(self, region, values):
+        if region[0].start == 3:
+            with pytest.raises(jq.ModelError, match="Another sweep is writing") as refused:
+                sweep(tmp_path / "a.zarr")
+            refusals.append(refused)
+        write(self, region, values)
+
+    monkeypatch.setattr(store.Store, "write", interrupted)
+    xr.testing.assert_equal(sweep(tmp_path / "a.zarr"), sweep(None))
+    assert len(refusals) == 1
+
+
+def capped_curve(top):
+    """The same class, with another constant in its closure."""
+
+    @jax.tree_util.register_dataclass
+    @dataclass(frozen=True)
+    class Capped:
+        high: float
+
+        def steps(self):
+            near = jnp.abs(self.high - 4.5) < 0.01
+            return jq.Steps(
+                [1.0], jnp.array([3.0, jnp.where(near, jnp.minimum(self.high, top), 5)])
+            )
+
+    return THREE_SPEEDS.replace(speed=Capped(3.0))
+
+
+def test_an_edited_curve_is_judged_by_what_it_computes(tmp_path):
+    # Of 31 chunks the edit changes one, and it leaves the base model alone.
+    path, grid = tmp_path / "a.zarr", {"high": np.linspace(3, 6, 31), "idle": [1, 2, 3]}
+    expected = sweep(path, capped_curve(9.0), grid).load()
+    before = files(path)
+    with pytest.raises(jq.ModelError, match="the speed curve now gives another"):
+        sweep(path, capped_curve(4.4), grid)
+    assert files(path) == before
+    xr.testing.assert_equal(sweep(path, capped_curve(8.0), grid), expected)
+
+
+def test_a_stores_result_is_saved_as_netcdf(tmp_path):
+    result = sweep(tmp_path / "a::b.zarr")
+    assert f"{result.attrs['complete']}" == "True"
+    result.to_netcdf(tmp_path / "a.nc")
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "a.nc"), result)
+
+
+def test_the_best_in_a_store_is_found_without_dask_unless_it_was_changed(tmp_path, monkeypatch):
+    result, expected = sweep(tmp_path / "a.zarr"), sweep(None)
+    assert (
+        summarise(result.assign(cost=-result.cost)).best
+        == summarise(expected.assign(cost=-expected.cost)).best
+    )
+    monkeypatch.setattr(type(result.cost.data), "__getitem__", None)
+    assert summarise(result) == summarise(expected)
 
 
 @pytest.mark.parametrize(
@@ -118,12 +233,23 @@ def test_what_is_not_a_store_is_left_untouched(tmp_path, path, message):
     assert files(tmp_path) == before
 
 
-def test_a_store_of_format_1_opens_and_resumes(tmp_path):
-    path = shutil.copytree(ROOT / "tests/data/format1.zarr", tmp_path / "a.zarr")
+@pytest.mark.parametrize("address", ["s3://bucket/x.zarr", "simplecache::gs://bucket/x.zarr"])
+def test_an_address_is_refused(address):
+    with pytest.raises(jq.ModelError, match="is an address"):
+        sweep(address)
+
+
+@pytest.mark.parametrize("damage", ["missing", "cut short"])
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_store_of_every_format_opens_and_resumes(tmp_path, version, damage):
+    path = shutil.copytree(ROOT / f"tests/data/format{version}.zarr", tmp_path / "a.zarr")
     kept = xr.open_zarr(path).load()
     expected = printed.metrics(THREE_SPEEDS.replace(arrival_rate=1.0, wake_threshold=1.5))
     assert kept.cost.sel(arrival_rate=1.0, wake_threshold=1.5) == pytest.approx(expected["cost"])
     assert kept.status.values.tolist() == [[0, 0], [1, 1]]
-    (path / "status/c/0/0").unlink()
-    grid = {"arrival_rate": [1.0, 3.0], "wake_threshold": [0.0, 1.5]}
-    xr.testing.assert_allclose(sweep(path, grid=grid), kept, rtol=1e-12)
+    DAMAGE[damage](path / "cost/c/0/0")
+    resumed = sweep(path, grid={"arrival_rate": [1.0, 3.0], "wake_threshold": [0.0, 1.5]})
+    xr.testing.assert_allclose(resumed, kept, rtol=1e-12)
+    assert resumed.attrs == kept.attrs
+    assert resumed.attrs["format_version"] == version
+    resumed.to_netcdf(tmp_path / "a.nc")

@@ -12,6 +12,8 @@ from jaxqueue.model.description import describe
 from jaxqueue.model.metrics import Status
 
 FORMAT_VERSION = 2
+# In the encoding of a store's result: the store, and Dask's name for each variable as it was read.
+AS_STORED = "jaxqueue_store"
 
 
 def labelled(plan: Plan, about: dict[str, str], arrays: dict[str, np.ndarray]) -> xr.Dataset:

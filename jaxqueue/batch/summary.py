@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from jaxqueue.batch.labels import AS_STORED
 from jaxqueue.batch.regions import Region, regions
-from jaxqueue.errors import ModelError
+from jaxqueue.errors import ModelError, import_extra
 from jaxqueue.model.costs import WEIGHTS
 from jaxqueue.model.metrics import Metrics, Status
 from jaxqueue.model.value import enforce, finite, numbers
@@ -142,6 +143,20 @@ def _pieces(
     result: xr.Dataset, objective: str, limits: Limits
 ) -> Iterator[tuple[Region, np.ndarray, np.ndarray]]:
     shape, names = result.status.shape, {"status", objective, *limits}
+    variables = {name: _without_dask(result, name) for name in names}
     for region in regions(shape, result.status.encoding.get("chunks", shape)):
-        piece = {name: result.variables[name][region].values for name in names}
+        piece = {name: np.asarray(variables[name][region]) for name in names}
         yield region, piece["status"], allowed_values(piece, objective, limits)
+
+
+def _without_dask(result: xr.Dataset, name: str) -> Any:
+    """A variable that is quick to slice.
+
+    Each slice of a Dask array takes time in proportion to its number of chunks. So a variable that
+    is still as it came from a store is read from the store itself.
+    """
+    variable = result.variables[name]
+    source, untouched = result.encoding.get(AS_STORED, (None, {}))
+    if variable.chunks is None or untouched.get(name) != variable.data.name:
+        return variable
+    return import_extra("zarr", "store").open_array(source, path=name, mode="r")

@@ -19,7 +19,7 @@ def command(as_json: AsJson = False, device: Device = "auto") -> None:
     if platform != "cpu":
         reason = "JAX started it."
     elif problem:
-        reason = f"The GPU could not be started. JAX said: {problem}"
+        reason = problem
     elif jax.config.values["jax_platforms"]:
         reason = "--device cpu chose it." if device == "cpu" else "JAX_PLATFORMS chose it."
     else:

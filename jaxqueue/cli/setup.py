@@ -1,15 +1,16 @@
 """What a command does before its work: start JAX, read the study, and check where it will write."""
 
 import dataclasses
-import tomllib
+import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from jaxqueue.cli.output import note
-from jaxqueue.errors import ModelError
+from jaxqueue.errors import ModelError, require_local
 from jaxqueue.files.atomic import require_writable
 from jaxqueue.files.study import Study, load_study
+from jaxqueue.files.toml import parse_value
 from jaxqueue.model.model import refuse_beside_table
 from jaxqueue.programs.devices import Found, start_devices
 
@@ -18,7 +19,7 @@ def start(device: str) -> Found:
     """Start the devices, and say if a GPU is passed over."""
     found = start_devices(device)
     if found.problem:
-        note(f"The GPU could not be started, so this runs on the CPU. JAX said: {found.problem}")
+        note(found.problem)
     return found
 
 
@@ -35,13 +36,34 @@ def parsed_settings(settings: list[str] | None) -> dict[str, Any]:
     for setting in settings or ():
         name, _, text = (part.strip() for part in setting.partition("="))
         try:
-            changes[name] = tomllib.loads(f"v={text}")["v"] if "[" in text else float(text)
-        except ValueError:
+            changes[name] = parse_value(text) if "[" in text else float(text)
+        except ValueError as error:
+            cause = f" {error}" if isinstance(error, ModelError) else ""
             raise ModelError(
                 f"--set needs a name and a number or a list, such as alpha=1.5 or speeds=[1,2], "
-                f"but got {setting!r}."
+                f"but got {_shown(setting)}.{cause}"
             ) from None
     return changes
+
+
+def parsed_limits(limits: list[str] | None) -> dict[str, float]:
+    """The --limit options by metric. Of two on one metric, the lower holds."""
+    found: dict[str, float] = {}
+    for limit in limits or ():
+        name, _, text = limit.partition("=")
+        name = name.strip().rstrip("<").strip()
+        try:
+            found[name] = min(float(text), found.get(name, math.inf))
+        except ValueError:
+            raise ModelError(
+                f"--limit needs a metric and a number, such as mean_power=5, "
+                f"but got {_shown(limit)}."
+            ) from None
+    return found
+
+
+def _shown(text: str) -> str:
+    return repr(text if len(text) <= 80 else text[:77] + "...")
 
 
 def number_list(option: str, text: str) -> list[float]:
@@ -67,5 +89,6 @@ def check_outputs(
 def refuse_overwriting(inputs: Iterable[Path | None], outputs: Iterable[Path | None]) -> None:
     taken = {path.expanduser().resolve() for path in inputs if path is not None}
     for path in filter(None, outputs):
+        require_local(path)
         if path.expanduser().resolve() in taken:
             raise ModelError(f"Writing {path} would replace a file in use. Choose another name.")

@@ -1,18 +1,23 @@
+import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Exit, Option
 
-from jaxqueue.cli.options import AsJson, Decimal, Device, Plot, Settings, StudyPath
+from jaxqueue.cli import options
 from jaxqueue.cli.output import note, print_json, print_table
+from jaxqueue.cli.work import WorkPerUnit, work_for_study
 from jaxqueue.errors import ModelError, import_extra
+
+# XLA runs at most this many programs at once on one CPU device.
+_CORES_FOR_A_DEVICE = 32
 
 
 def command(
-    study: StudyPath,
-    settings: Settings = None,
+    study: options.StudyPath,
+    settings: options.Settings = None,
     points: Annotated[
         Path | None,
         Option(
@@ -23,103 +28,208 @@ def command(
         Path | None,
         Option(metavar="FILE", help="Every result: .csv, .parquet, .nc, or .zarr, which resumes."),
     ] = None,
-    plot: Plot = None,
+    plot: options.Plot = None,
     metrics: Annotated[
         str | None,
         Option(metavar="A,B", help="Keep only these metrics, beside the cost and the status."),
     ] = None,
+    objective: Annotated[
+        str | None, Option(metavar="METRIC", help="The best has the least of this, not of cost.")
+    ] = None,
+    limit: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=VALUE", help="The best has at most this. May be given many times."),
+    ] = None,
+    trace: Annotated[
+        Path | None, Option(metavar="FILE", help="Replay every configuration on this trace.")
+    ] = None,
+    work_per_unit: WorkPerUnit = None,
+    size_column: options.SizeColumn = None,
+    time_column: options.TimeColumn = None,
+    end_column: options.EndColumn = None,
+    where: options.Where = None,
+    time_unit: options.TimeUnit = None,
+    day_first: options.DayFirst = None,
+    decimal: options.Decimal = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
     ] = None,
-    decimal: Decimal = None,
-    as_json: AsJson = False,
-    device: Device = "auto",
+    as_json: options.AsJson = False,
+    device: options.Device = "auto",
 ) -> None:
     """Evaluate the study's [sweep] grid, and print the best configuration.
 
     A parameter that --set or --points gives is taken out of the grid. Every point is tried with
-    all of the grid that is left.
+    all of the grid that is left. It exits 1 if no configuration is within the limits.
 
     \b
     Example:
-      jaxqueue sweep examples/paper.toml --out costs.csv --plot cost.png
+      jaxqueue sweep paper.toml --out costs.csv --plot cost.png
+      jaxqueue sweep paper.toml --limit "workload_quantile(0.99)=20"
     """
-    import jaxqueue as jq
-    from jaxqueue.batch.summary import summarise
-    from jaxqueue.cli.report import save_figure
-    from jaxqueue.cli.setup import (
-        check_outputs,
-        open_study,
-        parsed_settings,
-        refuse_overwriting,
-        start,
-    )
-    from jaxqueue.files.results import require_result_path, write_result
-    from jaxqueue.tables.points import read_points
+    from jaxqueue.batch.sweep import sweep
+    from jaxqueue.cli import setup
 
     store = out if out and out.suffix.lower() == ".zarr" else None
-    check_outputs(plot)
-    refuse_overwriting([points], [plot, out])
+    setup.check_outputs(plot)
+    setup.refuse_overwriting([points, trace], [plot, out])
     if out and not store:
+        from jaxqueue.files.results import require_result_path
+
         require_result_path(out)
-    start(device)
-    opened = open_study(study, settings, plot, out)
-    rows, notes = read_points(points, opened.model, decimal) if points else ({}, [])
-    note(*notes)
-    fixed = parsed_settings(settings)
-    if twice := sorted(rows.keys() & fixed):
-        raise ModelError(f"{twice[0]} is in both --set and --points. Keep one.")
-    given = {*rows, *fixed}
-    grid = {name: values for name, values in opened.grid.items() if name not in given}
-    if not grid and not rows:
-        raise ModelError(f"There is nothing to sweep. Add to [sweep] in {study}, or give --points.")
-    wanted = metrics and ["cost", *(name.strip() for name in metrics.split(","))]
+    _start(device)
+    opened = setup.open_study(study, settings, plot, out)
+    fixed = setup.parsed_settings(settings)
+    grid, rows = _axes(study, opened, fixed, points, decimal)
+    objective = objective or opened.objective or "cost"
+    limits = opened.limits | setup.parsed_limits(limit)
+    reading = {
+        "size_column": size_column,
+        "time_column": time_column,
+        "end_column": end_column,
+        "where": options.conditions(where),
+        "time_unit": time_unit,
+        "day_first": day_first,
+    }
+    jobs = _jobs(trace, opened, fixed, work_per_unit, decimal, reading)
+    wanted = _wanted(metrics, objective, limits)
     try:
         with _client(scheduler) as client:
-            result = jq.sweep(opened.model, grid, rows, wanted or None, store, client)
-        summary = summarise(result)
+            result = sweep(opened.model, grid, rows, wanted, store, client, trace=jobs)
+        _report(result, opened.model, objective, limits, out, plot, as_json)
     except KeyboardInterrupt:
         resume = "Run the same command again to resume"
         note(f"Stopped. {resume}." if store else "Stopped. To be able to resume, use --out x.zarr.")
         raise Exit(130) from None
-    _show(result, summary, opened.model, as_json)
+
+
+def _start(device: str) -> None:
+    import jax
+
+    from jaxqueue.batch.machine import cpu_cores
+    from jaxqueue.cli.setup import start
+
+    needed = -(-cpu_cores() // _CORES_FOR_A_DEVICE)
+    if needed > max(jax.config.values["jax_num_cpu_devices"], 1):
+        # It can be set only before JAX has started.
+        with suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", needed)
+    start(device)
+
+
+def _axes(
+    path: Path, study: Any, fixed: dict, points: Path | None, decimal: str | None
+) -> tuple[dict, dict]:
+    """The grid and the points."""
+    rows: dict = {}
+    if points:
+        from jaxqueue.tables.points import read_points
+
+        rows, notes = read_points(points, study.model, decimal)
+        note(*notes)
+    if twice := sorted(rows.keys() & fixed):
+        raise ModelError(f"{twice[0]} is in both --set and --points. Keep one.")
+    grid = {name: values for name, values in study.grid.items() if name not in {*rows, *fixed}}
+    if not grid and not rows:
+        raise ModelError(f"There is nothing to sweep. Add to [sweep] in {path}, or give --points.")
+    return grid, rows
+
+
+def _jobs(
+    path: Path | None,
+    study: Any,
+    fixed: dict,
+    work: float | None,
+    decimal: str | None,
+    reading: dict,
+) -> tuple | None:
+    """The trace's times, and its sizes as work."""
+    if path is None:
+        for name, value in (reading | {"work_per_unit": work}).items():
+            if value is not None:
+                raise ModelError(f"--{name.replace('_', '-')} is for a trace. Give --trace too.")
+        return None
+    from jaxqueue.simulation.replay import refuse_unused
+    from jaxqueue.tables.trace import read_trace
+
+    refuse_unused(study.model, fixed)
+    trace = read_trace(path, decimal=decimal, **reading)
+    note(*trace.notes)
+    return trace.times, trace.sizes * work_for_study(study, trace, work)[0]
+
+
+def _wanted(metrics: str | None, objective: str, limits: dict[str, float]) -> list[str]:
+    """The variables to compute. The limits are checked now, and not after a long sweep."""
+    from jaxqueue.model.metrics import METRIC_NAMES
+    from jaxqueue.model.value import enforce, finite
+
+    enforce(*(finite(f"The limit on {name}", most) for name, most in limits.items()))
+    named = [name.strip() for name in metrics.split(",")] if metrics else METRIC_NAMES
+    return ["cost", *named, objective, *limits]
+
+
+def _report(
+    result: Any,
+    model: Any,
+    objective: str,
+    limits: dict[str, float],
+    out: Path | None,
+    plot: Path | None,
+    as_json: bool,
+) -> None:
+    from jaxqueue.batch.summary import edge_notes, summarise
+    from jaxqueue.model.metrics import Status
+
+    summary = summarise(result, objective, limits)
+    _show(result, summary, as_json)
+    unmet = bool(limits and summary.counts[Status.OK] and not summary.best)
+    if unmet:
+        bounds = " and ".join(f"{name} <= {most:g}" for name, most in limits.items())
+        note(f"No configuration has {bounds}. Raise a limit, or widen the grid.")
+    elif not summary.counts[Status.OK]:
+        note("No configuration has the status ok.", _why_not(result, model))
+    note(*edge_notes(result, summary))
     if out:
-        if not store:
+        if out.suffix.lower() != ".zarr":
+            from jaxqueue.files.results import write_result
+
             write_result(result, out)
         note(f"Wrote {out}.")
     if plot and summary.best:
+        from jaxqueue.cli.report import save_figure
         from jaxqueue.plots.sweep import sweep_figure
 
         save_figure(sweep_figure(result, summary), plot)
     elif plot:
-        note(f"{plot} was not drawn: no configuration has a cost.")
+        note(f"{plot} was not drawn: there is no best configuration.")
+    if unmet:
+        raise Exit(1)
 
 
-def _show(result: Any, summary: Any, model: Any, as_json: bool) -> None:
+def _show(result: Any, summary: Any, as_json: bool) -> None:
     from jaxqueue.batch.summary import configuration
 
     counts = {status.name.lower(): count for status, count in summary.counts.items()}
+    allowed = {"within_limits": summary.allowed} if summary.limits else {}
     parameters, metrics = configuration(result, summary.best) if summary.best else ({}, {})
     if as_json:
         best = {"parameters": parameters, "metrics": metrics} if summary.best else None
-        print_json({"configurations": result.status.size, "counts": counts, "best": best})
+        print_json({"configurations": result.status.size, "counts": counts, "best": best} | allowed)
     else:
         rows = [("Best configuration",), *parameters.items(), (), *metrics.items(), ()]
         total = ("configurations", result.status.size)
-        print_table([*(rows if summary.best else []), total, *counts.items()])
-    if not summary.best:
-        note("No configuration has the status ok.", *_why_not(result, model))
+        print_table([*(rows if summary.best else []), total, *(counts | allowed).items()])
 
 
-def _why_not(result: Any, model: Any) -> list[str]:
+def _why_not(result: Any, model: Any) -> str:
     from jaxqueue.batch.summary import configuration
     from jaxqueue.exact.evaluate import explain
 
     parameters, metrics = configuration(result, (-1,) * result.status.ndim)
     try:
-        return [f"In the last one: {explain(model.replace(**parameters), metrics['status'])}"]
+        return f"In the last one: {explain(model.replace(**parameters), metrics['status'])}"
     except ModelError as error:
-        return [f"In the last one: {error}"]
+        return f"In the last one: {error}"
 
 
 @contextmanager
@@ -128,6 +238,7 @@ def _client(address: str | None) -> Iterator[Any]:
         yield None
         return
     distributed = import_extra("distributed", "cluster")
+
     try:
         client = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError):
@@ -135,7 +246,11 @@ def _client(address: str | None) -> Iterator[Any]:
             f"No Dask scheduler answers at {address}. Start one with `dask scheduler`, and give "
             "the address that it prints."
         ) from None
+    # Dask logs tracebacks when the scheduler is lost. The sweep says so in one message.
+    logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL + 1)
     with client:
         if not client.nthreads():
-            note(f"Waiting for a worker. Start one with: dask worker {address} --nthreads 1")
+            worker = f"dask worker {address} --nthreads 1 --memory-limit 0"
+            note(f"Waiting for a worker. Start one with: {worker}")
         yield client

@@ -10,16 +10,14 @@ import jax
 from jaxqueue.errors import ModelError
 
 INSTALL_GPU = (
-    'For an NVIDIA GPU on Linux, run pip install "jax[cuda13]", or "jax[cuda12]" for a V100, a '
-    'P100 or a driver below 580. In a clone, pip install ".[cuda]" does the same'
+    'For an NVIDIA GPU on Linux, run pip install "jax[cuda13]", or in a clone pip install '
+    '".[cuda]". A V100, a P100 or a driver below 580 needs "jax[cuda12]" or ".[cuda12]".'
 )
-# TPUs and Apple's GPUs have no hardware for it.
-_HAVE_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
 
 
 class Found(NamedTuple):
     devices: list[Any]
-    problem: str | None  # why a GPU that seems to be there is not used
+    problem: str | None  # a sentence on why a device that seems to be there is not used
 
 
 def start_devices(choice: str = "auto") -> Found:
@@ -41,17 +39,27 @@ def start_devices(choice: str = "auto") -> Found:
         devices = _started(problems)
     finally:
         log.removeFilter(hold_back)
-    if devices[0].platform.lower() not in _HAVE_FLOAT64:
-        lacking = f"the {devices[0].platform} device has no float64"
-        problems, devices = [lacking], jax.local_devices(backend="cpu")
+    if not _has_float64(devices[0]):
+        cause = f"The {devices[0].platform} device has no float64"
+        devices = jax.local_devices(backend="cpu")
         jax.config.update("jax_default_device", devices[0])
-    if devices[0].platform != "cpu":
+        problem = f"{cause}, so this runs on the CPU."
+    elif devices[0].platform != "cpu":
         return Found(devices, None)
-    problem = problems[0].strip().partition("\n")[0] if problems and choice != "cpu" else None
+    elif problems and choice != "cpu":
+        said = "JAX said: " + problems[0].strip().partition("\n")[0].rstrip(".")
+        cause = f"No GPU could be started. {said}"
+        problem = f"The GPU could not be started, so this runs on the CPU. {said}."
+    else:
+        cause, problem = "JAX found no GPU", None
     if choice == "gpu":
-        cause = f"No GPU could be started: {problem}" if problem else "JAX found no GPU."
-        raise ModelError(f"{cause} {INSTALL_GPU}. Or use --device cpu.")
+        raise ModelError(f"{cause}. {INSTALL_GPU} Or use --device cpu.")
     return Found(devices, problem)
+
+
+def _has_float64(device: Any) -> bool:
+    """TPUs and Apple's GPUs have no hardware for it."""
+    return device.platform.lower() in ("cpu", "gpu", "cuda", "rocm")
 
 
 def _started(problems: list[str]) -> list[Any]:
@@ -71,7 +79,7 @@ def usable_devices() -> list[Any]:
     """All of JAX's local devices, or its default one if that is set. They must have float64."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     devices = jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
-    if devices[0].platform.lower() in _HAVE_FLOAT64:
+    if _has_float64(devices[0]):
         return devices
     return _cpu_in_place_of(devices[0].platform)
 

@@ -16,7 +16,7 @@ import xarray as xr
 from jaxqueue.batch import machine
 from jaxqueue.batch.ends import store_format
 from jaxqueue.batch.ends.store_format import flush, set_attributes, zarr_store
-from jaxqueue.batch.labels import labelled
+from jaxqueue.batch.labels import AS_STORED, labelled
 from jaxqueue.batch.plan import Plan
 from jaxqueue.batch.regions import Region, regions, size_of
 from jaxqueue.batch.threads import thread_pool
@@ -96,7 +96,7 @@ class Store:
             for leftover in self.path.rglob("*.partial"):
                 leftover.unlink(missing_ok=True)
             self.mark(complete=True)
-        return open_result(self.path)
+        return _open_result(self.path)
 
     def _array(self, name: str) -> Any:
         return _open_array(self.path, name)
@@ -112,9 +112,11 @@ class Store:
         return all(file.is_file() and file.stat().st_size for file in files)
 
 
-def open_result(path: Path, **options: Any) -> xr.Dataset:
-    result = xr.open_zarr(zarr_store(path), **options)
+def _open_result(path: Path) -> xr.Dataset:
+    result = xr.open_zarr(zarr_store(path))
     result.attrs["complete"] = Flag(result.attrs["complete"])
+    names = {name: variable.data.name for name, variable in result.items() if variable.chunks}
+    result.encoding[AS_STORED] = zarr_store(path), names
     return result
 
 

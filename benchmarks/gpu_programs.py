@@ -1,0 +1,80 @@
+"""Compiles for an A100, with no GPU, and prints the compiler's counts as JSON.
+
+It needs JAX's CUDA plugin, so `benchmarks.gpu` runs it in an environment of its own.
+"""
+
+import functools
+import json
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxqueue as jq
+from benchmarks.launches import counted
+from jaxqueue.batch.kernels import paper
+from jaxqueue.exact import plain
+
+ROWS = 2**15
+MODEL = jq.Model(
+    1.0, jq.PhaseType.erlang(2, 2.0), jq.PowerLaw(1.0, 0.1), 3.7, jq.Costs(0.1, 1, 0.6, 30)
+)
+
+
+def programs(rows):
+    """By name: a function, and its arguments."""
+    curves = dict.fromkeys(("alpha", "r1"), np.ones(rows))
+    points, shared = curves | {"wake_threshold": np.ones(rows)}, (MODEL, plain.known_jobs(MODEL))
+
+    def kernel(program, path="plain", **static):
+        return functools.partial(program.function, path=path, count=rows, code=None, **static)
+
+    def cost(point):
+        return jq.evaluate(MODEL.replace(**point)).cost
+
+    done = jax.eval_shape(kernel(paper._one_pass), *shared, curves)
+    block = (*shared, curves, done, np.ones(32))
+    return {
+        "sweep, points": (kernel(paper._whole), (*shared, points)),
+        "sweep, a grid's pass": (kernel(paper._one_pass), (*shared, curves)),
+        "sweep, 32 thresholds on edges": (kernel(paper._after_pass, on_edges=True), block),
+        "sweep, 32 thresholds off edges": (kernel(paper._after_pass, on_edges=False), block),
+        "sweep, points that need guards": (kernel(paper._whole, "guarded"), (*shared, points)),
+        "jit(vmap(evaluate))": (jax.vmap(lambda one: jq.evaluate(MODEL.replace(**one))), (points,)),
+        "its gradient": (jax.vmap(jax.value_and_grad(cost)), (points,)),
+    }
+
+
+def main():
+    from jax.experimental import topologies
+
+    jax.config.update("jax_enable_x64", True)
+    jax.devices()
+    target = Path(__file__).with_name("a100.txtpb").read_text()
+    gpu = topologies.get_topology_desc("", "cuda", target_config=target, topology="1x1x1").devices[
+        0
+    ]
+
+    def on_gpu(leaf):
+        sharding = jax.sharding.SingleDeviceSharding(gpu)
+        return jax.ShapeDtypeStruct(
+            np.shape(leaf), getattr(leaf, "dtype", float), sharding=sharding
+        )
+
+    found = {}
+    for name, (function, arguments) in programs(ROWS).items():
+        start = time.perf_counter()
+        compiled = jax.jit(function).lower(*jax.tree.map(on_gpu, arguments)).compile()
+        memory = compiled.memory_analysis()
+        found[name] = counted(compiled.as_text())._asdict() | {
+            "kb_for_each_row": (memory.temp_size_in_bytes + memory.output_size_in_bytes)
+            / ROWS
+            / 1e3,
+            "compile_seconds": time.perf_counter() - start,
+        }
+    print(json.dumps(found))
+
+
+if __name__ == "__main__":
+    main()

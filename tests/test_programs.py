@@ -1,0 +1,113 @@
+"""The cache of compiled programs."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from jaxqueue.numerics import algebra
+from jaxqueue.programs import cache, keys
+from jaxqueue.programs.program import Program
+from tests.models import ROOT
+from tests.processes import python
+
+MATRIX = np.array([[1.0, 2.0], [3.0, 4.0]], np.float32)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "folder", lambda: tmp_path)
+    return tmp_path
+
+
+def new_run(**options):
+    """As in a new process, which knows only what is on the disk."""
+    return Program(algebra.row_sums, **options)(MATRIX).tolist()
+
+
+def test_a_second_run_traces_nothing(folder):
+    assert new_run() == [3, 7]
+    with jax.no_tracing():
+        assert new_run() == [3, 7]
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b"", lambda b: b[:-99], lambda b: b[:-9] + bytes([b[-9] ^ 1]) + b[-8:]]
+)
+def test_a_damaged_entry_is_replaced(folder, damage):
+    new_run()
+    (entry,) = folder.iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert cache.read(entry.name) is None
+    assert new_run() == [3, 7]
+    assert cache.read(entry.name)
+
+
+def test_another_version_of_jax_has_entries_of_its_own(folder, monkeypatch):
+    new_run()
+    monkeypatch.setattr(keys.jaxlib, "__version__", "99")
+    new_run()
+    assert len(list(folder.iterdir())) == 2
+
+
+def test_a_users_code_is_judged_by_what_it_computes(folder):
+    for factor in (2, 3, 2):
+        assert Program(lambda x, factor=factor: factor * x)(MATRIX)[0, 0] == factor
+    assert len(list(folder.iterdir())) == 2
+
+
+def test_an_option_that_xla_does_not_know_is_dropped(folder):
+    assert new_run(cpu_options={"xla_cpu_of_another_version": True}) == [3, 7]
+
+
+def test_the_cache_is_bounded_and_keeps_what_was_used_last(folder, monkeypatch):
+    monkeypatch.setattr(cache, "MAX_BYTES", 3500)
+    (folder / "killed.partial").write_bytes(bytes(1000))
+    (folder / "notes.txt").write_bytes(bytes(9000))
+    for age, name in enumerate(("killed.partial", "a.program", "b.program")):
+        if name.endswith("program"):
+            cache.write(name, np.random.default_rng(0).bytes(1000))
+        os.utime(folder / name, (age, age))
+    cache.read("a.program")
+    for name in ("c.program", "d.program"):
+        cache.write(name, np.random.default_rng(0).bytes(1000))
+    assert sorted(os.listdir(folder)) == ["a.program", "c.program", "d.program", "notes.txt"]
+
+
+def test_a_folder_that_others_can_write_to_is_not_used(tmp_path):
+    before = jax.config.values["jax_compilation_cache_dir"]
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path))
+    try:
+        assert cache.folder() == tmp_path / "jaxqueue"
+        (tmp_path / "jaxqueue").chmod(0o777)
+        assert cache.folder() is None
+    finally:
+        jax.config.update("jax_compilation_cache_dir", before)
+
+
+SUMS = """
+import numpy as np
+from jaxqueue.numerics.algebra import row_sums
+from jaxqueue.programs.program import Program
+print(Program(row_sums)(np.ones((1, 2), np.float32))[0])
+"""
+
+
+def test_two_processes_at_once_and_then_an_edited_package(tmp_path):
+    package = shutil.copytree(ROOT / "jaxqueue", tmp_path / "jaxqueue")
+    env = {"PYTHONPATH": str(tmp_path), "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
+    # JAX's own cache then has the program too, and what comes out of that cannot be saved again.
+    env["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    options = {"env": os.environ | env, "cwd": tmp_path, "stdout": subprocess.PIPE}
+    both = [subprocess.Popen([sys.executable, "-c", SUMS], **options) for _ in range(2)]
+    assert [float(process.communicate()[0]) for process in both] == [2, 2]
+    shutil.rmtree(tmp_path / "cache" / "jaxqueue")
+    for _ in range(2):
+        assert float(python("-c", SUMS, env=env, cwd=tmp_path).stdout) == 2
+    source = package / "numerics" / "algebra.py"
+    source.write_text(source.read_text().replace("return total + lost", "return -(total + lost)"))
+    assert float(python("-c", SUMS, env=env, cwd=tmp_path).stdout) == -2
