@@ -63,7 +63,7 @@ def command(
         raise ModelError(f"--states needs at least two different arrival times in {path}.")
     jobs = jq.PhaseType.fit(trace.sizes, phases)
     arrivals = jq.MarkovArrivals.fit(trace.times, trace.sizes, states) if timed else None
-    check = arrivals and workloads(trace.times, trace.sizes, arrivals.d0, arrivals.d1)
+    check = workloads(trace.times, trace.sizes, arrivals.d0, arrivals.d1) if arrivals else None
     facts = {name: getattr(trace, name) for name in _FACTS}
     fit = {
         "mean": jobs.mean,
