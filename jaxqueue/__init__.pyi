@@ -5,6 +5,7 @@ from .exact.evaluate import evaluate as evaluate
 from .exact.workload import workload as workload
 from .files.study import load_study as load_study
 from .files.study import save_study as save_study
+from .model.arrivals import MarkovArrivals as MarkovArrivals
 from .model.costs import Costs as Costs
 from .model.costs import PowerTable as PowerTable
 from .model.curves import PowerLaw as PowerLaw
@@ -13,6 +14,7 @@ from .model.jobs import PhaseType as PhaseType
 from .model.metrics import Metrics as Metrics
 from .model.metrics import Status as Status
 from .model.model import Model as Model
+from .plots.plot import plot as plot
 from .policy.frontier import frontier as frontier
 from .policy.optimal import optimal_policy as optimal_policy
 from .policy.recommend import recommend as recommend
@@ -24,4 +26,3 @@ from .tables.power import read_power_table as read_power_table
 from .tables.trace import read_trace as read_trace
 
 __version__: str
-from .model.arrivals import MarkovArrivals as MarkovArrivals

@@ -84,7 +84,8 @@ class Computer:
     def _call(self, solve: Any, band: slice, curves: np.ndarray, count: int) -> Found:
         padded = filled(curves, count)
         values = {a.name: a.values[self._plan.positions(a.dim, padded)] for a in self._axes}
-        found = solve(Rows(values, count, self._thresholds and self._thresholds.values[band]))
+        thresholds = self._thresholds.values[band] if self._thresholds else None
+        found = solve(Rows(values, count, thresholds))
         return {name: found[name][:, : len(curves)] for name in self._kernel.fields}
 
     def _malformed(self, shape: tuple[int, int]) -> Found:

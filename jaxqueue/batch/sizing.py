@@ -26,7 +26,7 @@ def rows_for(plan: Plan, tiles: list[Tile], row_floats: int, devices: list[Any])
     width, curves = band.stop - band.start, sum(t.curve_count for t in tiles if t.band == band)
     if not plan.row_axes or (width >= _BAND and plan.curve_count < _FEW_CURVES):
         return 1
-    memory = (devices[0].memory_stats() or {}).get("bytes_limit")
+    memory = (devices[0].memory_stats() or {}).get("bytes_limit", 0)
     on_cpu = devices[0].platform == "cpu" or not memory
     most, budget = (_CPU_ROWS, _CPU_BYTES) if on_cpu else (_GPU_ROWS, int(memory * _GPU_SHARE))
     most = max(1, min(most, budget // (8 * row_floats), _MOST_RESULTS // width))

@@ -109,21 +109,14 @@ def command(
 
 def _limits(given: list[str], mean_workload: float | None, tail: str | None) -> dict[str, float]:
     """The limits that the options set, by metric. Of two on one metric, the lower holds."""
-    from jaxqueue.cli.setup import number_list
+    from jaxqueue.cli.setup import number_list, parsed_limits
     from jaxqueue.policy.tuning.goal import Goal
 
     pair = None if tail is None else number_list("--max-tail", tail)
     Goal.of(None, None, mean_workload, pair)  # Its errors name these two options.
     found = [] if mean_workload is None else [("mean_workload", mean_workload)]
     found += [] if pair is None else [(f"workload_sf({pair[0]!r})", pair[1])]
-    for text in given:
-        name, _, value = text.partition("=")
-        try:
-            found.append((name.strip().rstrip("<").strip(), float(value)))
-        except ValueError:
-            raise ModelError(
-                f"--limit needs a metric and a number, such as mean_power=5, but got {text!r}."
-            ) from None
+    found += parsed_limits(given).items()
     return dict(sorted(found, key=lambda limit: -limit[1]))
 
 

@@ -7,6 +7,7 @@ from jax import Array
 from jaxqueue.exact.descent import AnyQueue, Descent, at_edge, at_level, beside_step
 from jaxqueue.model.metrics import Averages
 from jaxqueue.numerics.algebra import product
+from jaxqueue.numerics.precision import Real
 from jaxqueue.numerics.scaled import Scaled, power_of_two
 
 
@@ -36,12 +37,12 @@ def sleep(queue: AnyQueue, threshold: Array) -> Sleep:
     return Sleep((1 + count) / queue.rate, level * threshold * threshold / queue.rate, overshoot)
 
 
-def cycle(queue: AnyQueue, beside: Descent, threshold: Array, status: Array) -> Cycle:
+def cycle(queue: AnyQueue, beside: Descent, threshold: Array, status: Real) -> Cycle:
     """The cycle, from the pass beside the threshold's step."""
     return _cycle(queue, at_level(queue, beside, threshold), threshold, status)
 
 
-def cycle_at(queue: AnyQueue, at_edges: Descent, x: Array, on_edge: bool, status: Array) -> Cycle:
+def cycle_at(queue: AnyQueue, at_edges: Descent, x: Array, on_edge: bool, status: Real) -> Cycle:
     """The cycle at the threshold x, from the pass at every edge."""
     if on_edge:
         return _cycle(queue, at_edge(queue, at_edges, x), x, status)

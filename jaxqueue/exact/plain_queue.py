@@ -43,7 +43,7 @@ class PlainQueue(NamedTuple):
     def steps(self) -> Step:
         """Every step. The top one has no width."""
         widths = jnp.diff(self.starts, axis=0, append=self.starts[-1:])
-        return Step(self.starts, widths, self.speeds, self.draws, None)
+        return Step(self.starts, widths, self.speeds, self.draws)
 
     def scaled(self, value: Array) -> Scaled:
         return Scaled(value, NoExponent())
@@ -55,7 +55,7 @@ class PlainQueue(NamedTuple):
         return jnp.sum(self.starts[1:] < x, axis=0)
 
     def step(self, start: Array, end: Array, index: Array) -> Step:
-        return Step(start, end - start, *self.take((self.speeds, self.draws), index), None)
+        return Step(start, end - start, *self.take((self.speeds, self.draws), index))
 
     def blocks(self, step: Step, count: int | None = None) -> Blocks:
         count = self.doublings if count is None else count
@@ -109,6 +109,7 @@ class PlainQueue(NamedTuple):
             return _packed(after), output
 
         items = jax.tree.map(grouped, (jnp.append(jnp.arange(count), count + 1), self.steps))
+        outputs: Any
         packed, outputs = lax.scan(one_group, _packed(state), items, reverse=downwards)
         outputs = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], outputs)
         return _unpacked(packed, like=state), outputs
@@ -132,7 +133,7 @@ def _unpacked(packed: Array, like: Any) -> Any:
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([math.prod(leaf.shape[1:-1]) for leaf in leaves])
     parts = zip(jnp.split(packed, ends[:-1], axis=1), leaves, strict=True)
-    return structure.unflatten(part.reshape(leaf.shape) for part, leaf in parts)
+    return jax.tree.unflatten(structure, [part.reshape(leaf.shape) for part, leaf in parts])
 
 
 def doublings_for(edges: int) -> int:

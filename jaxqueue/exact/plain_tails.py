@@ -18,6 +18,7 @@ from jaxqueue.exact.queue import Step
 from jaxqueue.numerics.algebra import product
 from jaxqueue.numerics.blocks import Blocks, radii
 from jaxqueue.numerics.control import entry
+from jaxqueue.numerics.precision import Real
 
 
 class Tails(NamedTuple):
@@ -46,9 +47,10 @@ def ascend(queue: PlainQueue, threshold: Array) -> Tails:
 
     last, (rows, masses) = queue.walk_up(up, nothing[:, None])
     rows = jnp.concatenate([rows, last[None, :, 0]])
-    woken, row, beside = parts.climbed(queue, queue.take(rows, target), 1.0, asleep.overshoot, 0.0)
+    first = queue.take(rows, target)
+    woken, row, (under, over) = parts.climbed(queue, first, 1.0, asleep.overshoot, 0.0)
     is_top = target == len(masses)
-    beside = jnp.stack([beside[0], beside[1] + is_top * _mass_above(queue, row)])
+    beside = jnp.stack([under, over + is_top * _mass_above(queue, row)])
     top = jnp.where(is_top, beside[0] + beside[1], _mass_above(queue, rows[-1]))
     masses, zero = jnp.concatenate([masses, top[None]]), jnp.zeros_like(top[None])
     # Each sum runs from its own end, so that a small tail keeps its digits.
@@ -107,7 +109,7 @@ class _Parts(NamedTuple):
         return cls(steps, jax.vmap(lambda step: queue.blocks(step, DOUBLINGS))(steps))
 
     def climbed(
-        self, queue: PlainQueue, row: Array, first_fed: Array, jump: Array, second_fed: Array
+        self, queue: PlainQueue, row: Array, first_fed: Real, jump: Real, second_fed: Real
     ) -> tuple[Array, Array, tuple[Array, Array]]:
         """The row between the stretches, after a jump there; the row above them; their masses."""
         between, lower = _climb(queue, *entry(self, 0), row, first_fed)

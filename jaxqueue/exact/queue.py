@@ -14,7 +14,7 @@ from jaxqueue.model.model import Model, require_paper
 from jaxqueue.numerics.blocks import Blocks, Series, blocks, doublings
 from jaxqueue.numerics.chain import Chain, renewal_blocks
 from jaxqueue.numerics.control import entry
-from jaxqueue.numerics.precision import is_traced
+from jaxqueue.numerics.precision import Real, is_traced
 from jaxqueue.numerics.scaled import Scaled
 
 _LEAST_STEPS, _MOST_PADDED = 16, 4096
@@ -27,7 +27,7 @@ class Step(NamedTuple):
     width: Array
     speed: Array
     draw: Array
-    doublings: Array
+    doublings: Real = None  # None in a plain queue, where every step has the same number
 
 
 class Queue(NamedTuple):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from jaxqueue.errors import ModelError, unknown_name
 from jaxqueue.model.metrics import METRIC_NAMES
+from jaxqueue.numerics.precision import Real
 
 TAILS = ("workload_sf", "workload_quantile")
 LATE = "late"
@@ -15,7 +16,7 @@ _EXAMPLES = {"workload_sf": "20", "workload_quantile": "0.99", LATE: "5"}
 
 class MetricName(NamedTuple):
     kind: str  # a field of `Metrics`, or what stands before the bracket
-    argument: float | None
+    argument: Real  # None for a field of `Metrics`
 
 
 def parse_metric(name: object, with_argument: Collection[str] = TAILS) -> MetricName:

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxqueue.numerics.algebra import constant, polynomial, powers, product
 from jaxqueue.numerics.control import batch_max, repeat, scan
-from jaxqueue.numerics.precision import namespace
+from jaxqueue.numerics.precision import Real, namespace
 from jaxqueue.numerics.scaled import Exponent, NoExponent, Scaled, exponent_of, larger, power_of_two
 
 # The series runs in ‖T‖Δ and in y. Within each radius, the first term left out is about 1e-16.
@@ -68,7 +68,7 @@ class Blocks(NamedTuple):
 
 
 def taylor_series(
-    generator: Array, row: Array, column: Array, order: int = 1, arrivals: bool = True
+    generator: Array, row: Array, column: Real, order: int = 1, arrivals: bool = True
 ) -> Series:
     """The series for T, τ and c, with integrals up to s^order. Without arrivals, y is zero."""
     xp = namespace(generator, row, column)

@@ -103,7 +103,7 @@ def jvp_of_moving(function: Callable[[Any], Any], argument: Any, tangent: Any) -
     moving = {i: leaf for i, leaf in enumerate(jax.tree.leaves(tangent)) if _moves(leaf)}
 
     def moved(changed: dict[int, Array]) -> Any:
-        return function(structure.unflatten(changed.get(*item) for item in enumerate(leaves)))
+        return function(jax.tree.unflatten(structure, [changed.get(*i) for i in enumerate(leaves)]))
 
     return jax.jvp(moved, ({i: leaves[i] for i in moving},), (moving,))
 

@@ -20,7 +20,7 @@ class NoExponent(NamedTuple):
     def _same(self, _: Any = None) -> "NoExponent":
         return self
 
-    __add__ = __sub__ = __neg__ = __rmul__ = __floordiv__ = _same  # type: ignore[assignment]
+    __add__ = __sub__ = __neg__ = __rmul__ = __floordiv__ = _same  # type: ignore[assignment,misc]
 
 
 # An int64 array, or `NoExponent()`.

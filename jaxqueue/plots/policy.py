@@ -10,12 +10,10 @@ from matplotlib.figure import Figure
 
 from jaxqueue.model.model import Model
 from jaxqueue.plots.canvas import ACCENT, BEST, draw_policy, panels, set_scales
-from jaxqueue.policy.recommend import Recommendation
 from jaxqueue.policy.solution import Solution
-from jaxqueue.policy.trial import Outcome
 from jaxqueue.policy.tune_grid import RESULTS
 
-_DASHES = ("-", "--", ":", "-.")
+_DASHES: tuple[Any, ...] = ("-", "--", ":", "-.")
 
 
 def solution_figure(
@@ -111,34 +109,6 @@ def _trade_off(panel: Axes, frontier: xr.Dataset) -> None:
 
 def _shades(count: int) -> np.ndarray:
     return colormaps["viridis"](np.linspace(0.15, 0.85, count))
-
-
-def recommendation_figure(found: Recommendation, target: float, measure: str, name: str) -> Figure:
-    figure, (curve, choice) = panels(2)
-    end = _shown_workload(found.model, found.replayed.mean_workload)
-    draw_policy(curve, found.model, end, "policy", color=ACCENT, linewidth=2)
-    curve.set_title("The policy")
-    latency, power = np.array([(c.latency, c.mean_power) for c in found.candidates]).T
-    choice.plot(latency, power, ".", color="0.6", label="candidates, replayed")
-    marked: dict[str, tuple[Outcome | None, dict]] = {
-        "top speed": (found.top_speed, {"marker": "^", "ls": ""}),
-        "best single speed": (found.best_single_speed, {"marker": "s", "ls": ""}),
-        "the policy, replayed": (found.replayed, BEST),
-        "the policy, predicted": (
-            found.predicted,
-            BEST | {"mfc": "none", "markeredgecolor": ACCENT},
-        ),
-    }
-    for label, (outcome, style) in marked.items():
-        if outcome is not None:
-            choice.plot(outcome.latency, outcome.mean_power, label=label, **style)
-    choice.axvline(target, color="0.2", linestyle="--", label="target")
-    choice.set(xlabel=f"{measure} (s)", ylabel="mean power")
-    set_scales(choice, [*latency, target], power)
-    choice.set_title("The choice")
-    choice.legend(fontsize="small")
-    figure.suptitle(name, parse_math=False)
-    return figure
 
 
 def _convergence(panel: Axes, history: np.ndarray) -> None:

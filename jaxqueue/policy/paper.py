@@ -47,6 +47,6 @@ def _best_thresholds(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _path(model: Model) -> pd.DataFrame:
-    trace = random_trace(model, _PATH_JOBS, _PATH_SEED)
-    corners = pd.DataFrame(sample_path(model, *trace)._asdict())
-    return corners[corners["time"] <= trace.times[-1]]
+    times, sizes = random_trace(model, _PATH_JOBS, _PATH_SEED)
+    corners = pd.DataFrame(sample_path(model, times, sizes)._asdict())
+    return corners[corners["time"] <= times[-1]]

@@ -88,7 +88,7 @@ def _axes(model: Model, grid: Any) -> dict[str, np.ndarray]:
     for name, values in grid.items():
         if name not in (known := parameter_names(model)):
             raise unknown_name("parameter", name, known)
-        if is_static(model, name) or np.ndim(tunable(model).get(name)):
+        if is_static(model, name) or np.ndim(tunable(model).get(name, 0.0)):
             raise ModelError(f"{name} cannot vary within one batch. Call tune for each value.")
         axes[name] = axis = numbers(name, values, None)
         if np.ndim(axis) != 1 or not len(axis):

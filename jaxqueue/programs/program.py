@@ -36,7 +36,8 @@ class Program:
     def __call__(self, *arguments: Any, **named: Hashable) -> Any:
         static = tuple(sorted(named.items()))
         leaves, structure = jax.tree.flatten(arguments)
-        if jax.config.jax_disable_jit or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        if traced or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return self.jitted(static, *arguments)
         # Python's numbers become NumPy's, so that both kinds share one program.
         leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
@@ -52,7 +53,6 @@ class Program:
     def _prepare(self, static: tuple, structure: Any, types: tuple) -> Any:
         device = usable_devices()[0]
         sharding = jax.sharding.SingleDeviceSharding(device)
-
         options = self.cpu_options if device.platform == "cpu" else {}
 
         def flat(*leaves: Any) -> Any:
@@ -96,8 +96,9 @@ def _load(key: str, device: Any) -> Any:
     if (content := cache.read(key)) is None:
         return None
     try:
+        code, inputs, outputs = pickle.loads(content)
         return serialize_executable.deserialize_and_load(
-            *pickle.loads(content), backend=device.client, execution_devices=[device]
+            code, inputs, outputs, backend=device.client, execution_devices=[device]
         )
     except Exception:  # Whatever the cause, compiling again mends it.
         return None

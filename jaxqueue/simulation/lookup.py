@@ -30,9 +30,9 @@ def look_up(keys: Real, rows: Real, value: Real, *columns: Real) -> list[Real]:
         row = row_of(keys, rows, value)
         return [read(column, row) for column in columns]
     found = [column[0] for column in columns]
-    for row in range(1, len(keys)):
-        reached = keys[row] <= value
-        found = [jnp.where(reached, c[row], f) for c, f in zip(columns, found, strict=True)]
+    for k in range(1, len(keys)):
+        reached = keys[k] <= value
+        found = [jnp.where(reached, c[k], f) for c, f in zip(columns, found, strict=True)]
     return found
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -49,7 +50,7 @@ def random_trace(model: Model, arrivals: int, seed: int = 0) -> tuple[np.ndarray
 @program
 def _draw(traffic: Traffic, seed: Array, *, arrivals: int) -> Job:
     key = jax.random.key(seed, impl="threefry2x32")
-    return traffic.draw(key, np.int32(0), arrivals)[0]
+    return traffic.draw(key, jnp.int32(0), arrivals)[0]
 
 
 def _corners(

@@ -1,7 +1,8 @@
 """What the line asks of a kernel."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from jaxqueue.model.model import Model
 Found = dict[str, np.ndarray]
 
 
-class Rows(NamedTuple):
+@dataclass(frozen=True)
+class Rows:
     """One call's work. The last real row is repeated to make up `count`."""
 
     values: dict[str, np.ndarray]  # for `Model.replace`, by row; it may be empty

@@ -60,7 +60,7 @@ class ReplayKernel:
     @functools.cached_property
     def about(self) -> dict[str, str]:
         times, sizes, _ = self.trace
-        digest = hashlib.sha256(np.concatenate([times, sizes]).astype("<f8")).hexdigest()
+        digest = hashlib.sha256(np.concatenate([times, sizes]).astype("<f8").data).hexdigest()
         return {"trace": f"{len(sizes)} jobs over a time of {times[-1]:g}, SHA-256 {digest}"}
 
     def row_floats(self, plan: Plan, model: Model) -> int:

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqueue.numerics.control import batch_max
+from jaxqueue.numerics.precision import Real
 
 T = TypeVar("T")
 
@@ -63,7 +64,7 @@ def widened(tree: T, size: int) -> T:
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], size)), tree)
 
 
-def joined(arrays: list[Array], axis: int) -> Array:
+def joined(arrays: list[Real], axis: int) -> Array:
     return jnp.concatenate(widened(arrays, batch_size(arrays)), axis)
 
 
@@ -74,7 +75,7 @@ def shifted(array: Array, axis: int) -> Array:
     return lax.pad(array, 0.0, padding)
 
 
-def product(left: Array, right: Array) -> Array:
+def product(left: Real, right: Array) -> Array:
     """The matrix `left` times `right`, whose columns may have several axes."""
     columns = right.shape[1:-1]
     right = right.reshape(len(right), -1, right.shape[-1])
@@ -94,7 +95,7 @@ def row_sums(matrix: Array) -> Array:
     return jnp.sum(matrix, axis=1)
 
 
-def solve(loops: Array, exits: Array, right: Array) -> Array:
+def solve(loops: Array, exits: Array, right: Real) -> Array:
     """(I - loops)^-1 right, where `exits` is what each row of `loops` lacks of one.
 
     The diagonal is not read: each pivot is a sum, never a difference (Grassmann, Taksar and

@@ -21,6 +21,7 @@ from jaxqueue.exact.general.algebra import (
     widened,
 )
 from jaxqueue.exact.general.doubling import DEGREE, RADIUS, by_doubling, halved_heights
+from jaxqueue.numerics.precision import Real
 
 # A count of blocks is one or a multiple of this.
 TILE = 16
@@ -92,11 +93,11 @@ def climb(
 def thin_climb(chain: Climb, rates: list[Array], width: Array, order: int = 0) -> Climbed:
     columns, states = joined([chain.exits[:, None], *rates], axis=1), len(chain.exits)
 
-    def term(n: Array) -> Array:
+    def term(n: Real) -> Array:
         integrals = (columns / (n + j + 1) for j in range(order + 1))
         return chain.in_last_block(joined([np.eye(states)[..., None], *integrals], axis=1))
 
-    def horner(total: Array, n: Array) -> tuple[Array, None]:
+    def horner(total: Array, n: Real) -> tuple[Array, None]:
         return term(n) + chain.times(total) * (width / (n + 1)), None
 
     start = widened(term(jnp.float64(DEGREE)), batch_size(chain, columns, width))

@@ -87,8 +87,8 @@ def cycle(system: System, rest: Rest, threshold: Array, level: Level) -> Cycle:
     loaded, area = sleeping @ asleep.accrued[:, 0, :, 1] * (threshold / tempo)
     area, waking_time, sound = area * threshold, jnp.zeros(()), jnp.all(jnp.isfinite(active))
     if waking is not None:
-        level = threshold + jnp.tile(system.jobs.remaining, states)
-        area += passing @ (waking.duration * level + system.jobs.mean * waking.job_time)
+        backlog = threshold + jnp.tile(system.jobs.remaining, states)
+        area += passing @ (waking.duration * backlog + system.jobs.mean * waking.job_time)
         waking_time = jnp.sum(passing) * waking.duration
         sound &= waking.complete
     if waking is not None and waking.chain.onward is not None:

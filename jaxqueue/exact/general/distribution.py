@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqueue.exact.general.algebra import batch_last, batch_size, product, row_sums, solve, widened
-from jaxqueue.exact.general.climb import carried, climb
+from jaxqueue.exact.general.climb import Climb, carried, climb
 from jaxqueue.exact.general.cycle import Cycle, Rest, cycle
 from jaxqueue.exact.general.descent import AREA, TIME, UNIT, Level, Passed, through_all
 from jaxqueue.exact.general.inactive import Spread, inactive_at
@@ -102,8 +102,8 @@ class Distribution(NamedTuple):
         widths, times = _active_powers(system.server, system.steps, self.crossings, order=order)
         parts = [(system.starts, widths, times)]
 
-        def add(start: Array, flow: Array, *arguments: Array, unbounded: bool) -> None:
-            part = climb(*arguments, self.threshold, wanted, order=order, unbounded=unbounded)
+        def add(start: Array, flow: Array, chain: Climb, rates: Array, unbounded: bool) -> None:
+            part = climb(chain, rates, self.threshold, wanted, order=order, unbounded=unbounded)
             times = flow @ part.accrued[..., 1].reshape(len(flow), -1) * part.width
             parts.append((start[None], part.width[None], times[None]))
 
@@ -121,12 +121,13 @@ class Distribution(NamedTuple):
 def _pass(server: Server, steps: Step, last_below: Array) -> tuple[Passed, Array]:
     """Every step, and the rows going down from the threshold to zero."""
 
-    def upwards(below: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+    def upwards(below: Array, item: tuple) -> tuple[Array, None]:
         return jnp.where(item[0] <= last_below, continued(item[1], below), below), None
 
     passed = through_all(server, steps)
     items = np.arange(len(steps.start)), passed.down
-    start = widened(jnp.eye(*passed.down.shape[1:3])[..., None], batch_size(passed, last_below))
+    states, columns = passed.down.shape[1:3]
+    start = widened(jnp.eye(states, columns)[..., None], batch_size(passed, last_below))
     return passed, lax.scan(upwards, start, items)[0]
 
 
@@ -138,7 +139,7 @@ def _crossings(
     index, size = np.arange(len(steps.start)), batch_size(steps, passed, started, waking)
     returned = widened(waking.times(at_threshold), size)
 
-    def down(woken: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+    def down(woken: Array, item: tuple) -> tuple[Array, Array]:
         woken = jnp.where(item[0] == last_below, returned, woken)
         return continued(woken, item[1]), woken
 
@@ -158,7 +159,7 @@ def _flows(step: Step, found: Slab, rising: Up, above: Up, woken: Array) -> tupl
     """From the flows up at a slab's floor: those up and down at its ceiling, and the time in it."""
     states, ups = len(found.down), len(above.working)
     entered = rising.times(found.up)
-    waking = None if rising.waking is None else carried(rising.waking, found.waking.crossing)
+    waking = None if found.waking is None else carried(rising.waking, found.waking.crossing)
     first = Up(entered[:, -ups:], waking).times(above) + woken
     loops = product(found.down[:, -ups:], above.working[:, :states])
     visits = solve(loops, row_sums(found.down[:, :states]), jnp.eye(states)[..., None])

@@ -29,6 +29,7 @@ from jaxqueue.exact.general.algebra import (
 )
 from jaxqueue.exact.general.climb import Climb, Climbed, convolve, doubled_climb, thin_climb
 from jaxqueue.exact.general.doubling import DEGREE, by_doubling, halved_heights
+from jaxqueue.numerics.precision import Real
 
 # From this many models on, it pays to work out a polynomial that they share.
 _SHARING = 2 * DEGREE
@@ -41,14 +42,14 @@ class Fluid(NamedTuple):
     falling: Array  # from the down states, with a largest rate of one
     fastest: Array  # the largest rate of leaving an up state
     waking: Climb | None  # the up states of a server that is waking
-    woken: Array | None  # their rates to the down states, in block 0
+    woken: Real  # their rates to the down states, in block 0, or None
 
 
 class Up(NamedTuple):
     """Rows for the paths that go up from some level, or the flows of such paths."""
 
     working: Array
-    waking: Array | None
+    waking: Real  # None without a wake time
 
     def times(self, rows: "Up") -> Array:
         """These flows, each a matrix of one row, times those rows."""
@@ -63,7 +64,7 @@ class Slab(NamedTuple):
 
 
 def slab(
-    fluid: Fluid, width: Array, events: Array, wanted: Array, unbounded: Array, order: int = 1
+    fluid: Fluid, width: Array, events: Array, wanted: Array, unbounded: Real, order: int = 1
 ) -> tuple[Slab, Array]:
     """A slab, and how many times wider than `width` it grew if it is `unbounded`.
 
@@ -177,10 +178,9 @@ def _transfer(
     identity = np.broadcast_to(np.eye(size), (DEGREE + 1, size, size))
     terms = np.concatenate([identity[..., :states], gains, identity[..., states:]], axis=-1)
 
-    def horner(totals: tuple, item: tuple[Array, Array]) -> tuple[tuple, None]:
+    def horner(totals: tuple, item: tuple) -> tuple[tuple, None]:
         (total, waking), (term, inverse) = totals, item
-        if waking is not None:
-            chain = fluid.waking
+        if (chain := fluid.waking) is not None:
             woken = product(fluid.woken, total[:states]).reshape(len(waking), -1, len(one))
             waking = (chain.times(waking) + chain.in_last_block(woken)) * (width * inverse)
         moved = product(rates, total) * inverse

@@ -36,8 +36,10 @@ def account(found: Findings, units: Units | None = None) -> list[Section]:
 def assumptions(found: Findings) -> Section:
     model, servers = found.model, found.replayed._servers
     costs, wake_time = model.costs, model.wake_time or 0.0
-    random = isinstance(wake_time, PhaseType)
-    waking = f"{wake_time.mean:g} s on average" if random else f"{wake_time:g} s"
+    if isinstance(wake_time, PhaseType):
+        waking = f"{wake_time.mean:g} s on average"
+    else:
+        waking = f"{wake_time:g} s"
     standby = "" if costs.standby is None else f", and {costs.standby:g} while awake and empty"
     sharing = f"Jobs are dealt in turn to {servers:,} equal servers. Each" if servers > 1 else "One"
     return Section(
@@ -107,7 +109,7 @@ def _in_sample(found: Findings) -> Section:
     shown = (own if found.meets_target else {}) | baselines
     rows = [(name, *_figures(outcome)) for name, outcome in shown.items() if outcome]
     savings = [
-        f"Saving over the {name} ({baseline.model.speed.speeds[0]:g}): "
+        f"Saving over the {name} ({baseline.model.speed.steps().speeds[0]:g}): "
         f"{found.replayed.saving_over(baseline):.1%} of the energy."
         for name, baseline in baselines.items()
         if baseline and found.meets_target

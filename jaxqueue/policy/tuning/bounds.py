@@ -37,7 +37,7 @@ def read_bounds(model: Model, given: Any) -> tuple[dict[str, Bounds], list[str]]
     if not isinstance(given, Mapping) or not given:
         raise ModelError('bounds must map names to (low, high), such as {"alpha": (0.1, 3)}.')
     bounds = {name: _ends(name, pairs, _shape(model, name)) for name, pairs in given.items()}
-    notes = []
+    notes: list[str] = []
     for name in {*LEVELS, *TIMES, "speeds"} & bounds.keys():
         if (lowest := bounds[name].low.min()) < 0 and (name != "speeds" or has_steps(model)):
             raise ModelError(

@@ -163,7 +163,7 @@ class Chart:
         """Slopes in the chart's coordinates. Moving an edge carries those above it along."""
         found, edges = by_position.copy(), self.box.edges
         low, high = self.low[:, None], self.high[:, None]
-        at, carried = self.positions(0 * low), 0.0
+        at, carried = self.positions(0 * low), np.zeros(())
         for index, k in reversed(list(enumerate(edges))):
             before = at[..., edges[index - 1]] if index else -np.inf
             total, width = by_position[..., k] + carried, high[..., k] - low[..., k]

@@ -47,9 +47,9 @@ class LowRank(NamedTuple):
             share = np.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1.0)
             change = share * change + (1 - share) * image
             pair = [image / np.sqrt(expected), change / np.sqrt(np.vecdot(step, change))[:, None]]
-        pair = np.where(expected[:, None] > 1e-18, np.stack(pair, axis=1), 0.0)
+        added = np.where(expected[:, None] > 1e-18, np.stack(pair, axis=1), 0.0)
         signs = np.hstack([self.signs, np.tile([-1.0, 1.0], (len(step), 1))])
-        return LowRank(self.diagonal, np.hstack([self.vectors, pair]), signs)
+        return LowRank(self.diagonal, np.hstack([self.vectors, added]), signs)
 
 
 Curvature = Dense | LowRank

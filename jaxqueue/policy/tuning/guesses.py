@@ -49,7 +49,7 @@ def _policy(best: Model, edges: np.ndarray, speeds: np.ndarray) -> dict:
 
 def _thinned(edges: np.ndarray, count: int, reach: float) -> np.ndarray:
     """So many edges up to `reach`, as close together as those given are."""
-    last = max(np.searchsorted(edges, reach), 2) - 1
+    last = max(int(np.searchsorted(edges, reach)), 2) - 1
     return np.interp(np.linspace(0, last, count + 1)[:-1] + 0.5, np.arange(len(edges)), edges)
 
 

@@ -54,7 +54,8 @@ class Meter:
         measured = goal.measured + [MetricName(kind, None) for kind in also]
         self.kinds = tuple(kind for kind, _ in measured)
         self.arguments = np.array([argument or 0.0 for _, argument in measured])
-        self._values, self._gradients = _values, _gradients
+        self._values: Callable = _values
+        self._gradients: Callable = _gradients
         if not isinstance(goal.objective, MetricName):
             self._values = _with_objective(_batch_values, goal.objective)
             self._gradients = _with_objective(_batch_gradients, goal.objective)
@@ -96,7 +97,7 @@ def _in_batches(call: Callable, shared: _Shared, rows: Rows, size: int) -> Any:
 
 
 def _batch_values(shared: _Shared, rows: Rows, **static: Any) -> tuple[Measures]:
-    return (jax.vmap(functools.partial(_measures, shared, **static))(rows),)
+    return (jax.vmap(lambda row: _measures(shared, row, **static))(rows),)
 
 
 def _batch_gradients(shared: _Shared, rows: Rows, **static: Any) -> tuple[Measures, Rows]:

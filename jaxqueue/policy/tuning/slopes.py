@@ -116,7 +116,7 @@ class _Stencil(NamedTuple):
         steps = near * units
         steps = np.hstack([steps, far * units, steps[:, i] + steps[:, j]])
         found = problem.score(runs.case, chart.positions(steps))
-        known = is_solved(found).all(axis=1)
+        known = np.asarray(is_solved(found).all(axis=1))
         rises = np.where(known[:, None, None], found - runs.scores[:, None], 0.0)
         to_near, to_far = rises[:, :n] / near, rises[:, n : 2 * n] / far
         second = 2 * (to_near - to_far) / (near - far)
