@@ -2,13 +2,20 @@
 
 import argparse
 import importlib
+import inspect
 import json
+import os
 import platform
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
-NAMES = ("kernel", "scaling", "tuning", "store", "simulation", "fit", "traces")
+NAMES = (
+    *("kernel", "engine", "gpu", "start_up", "scaling", "store", "bursts", "tails"),
+    *("tuning", "tuning_quality", "tuning_grid", "simulation", "replay", "advice"),
+    *("reading", "fit", "prediction", "traces", "refusals"),
+)
 
 
 def main():
@@ -17,14 +24,26 @@ def main():
         "names", nargs="*", help=f"from {', '.join(NAMES)}, or all (default: kernel)"
     )
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results")
+    parser.add_argument(
+        "--traces", nargs="+", metavar="FILE[:SIZE_COLUMN]", help="for prediction or advice"
+    )
+    parser.add_argument("--power", metavar="TABLE", help="for advice")
     options = parser.parse_args()
     names = NAMES if "all" in options.names else options.names or NAMES[:1]
+    files = {name: value for name in ("traces", "power") if (value := getattr(options, name))}
     if unknown := set(names) - set(NAMES):
         parser.error(f"there is no benchmark {unknown.pop()!r}")
-    if len(names) > 1:
+    if len(names) > 1 and not files:
         command = [sys.executable, "-m", "benchmarks", "--out", options.out]
         sys.exit(max(subprocess.run([*command, name]).returncode != 0 for name in names))
-    found = importlib.import_module(f"benchmarks.{names[0]}").run() | {"machine": _machine()}
+    with tempfile.TemporaryDirectory() as cache:
+        # With an empty cache, the first call's extra time is that of compiling.
+        os.environ["XDG_CACHE_HOME"] = cache
+        os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+        run = importlib.import_module(f"benchmarks.{names[0]}").run
+        if len(names) > 1 or files.keys() - inspect.signature(run).parameters.keys():
+            parser.error("--traces goes with prediction or advice alone, and --power with advice")
+        found = run(**files) | {"machine": _machine()}
     text = json.dumps(found, indent=2)
     options.out.mkdir(parents=True, exist_ok=True)
     (options.out / f"{names[0]}.json").write_text(text + "\n")

@@ -13,13 +13,11 @@ import numpy as np
 
 import jaxqueue as jq
 from benchmarks.launches import counted
+from benchmarks.problems import MODEL
 from jaxqueue.batch.kernels import paper
 from jaxqueue.exact import plain
 
 ROWS = 2**15
-MODEL = jq.Model(
-    1.0, jq.PhaseType.erlang(2, 2.0), jq.PowerLaw(1.0, 0.1), 3.7, jq.Costs(0.1, 1, 0.6, 30)
-)
 
 
 def programs(rows):
@@ -52,12 +50,10 @@ def main():
     jax.config.update("jax_enable_x64", True)
     jax.devices()
     target = Path(__file__).with_name("a100.txtpb").read_text()
-    gpu = topologies.get_topology_desc("", "cuda", target_config=target, topology="1x1x1").devices[
-        0
-    ]
+    topology = topologies.get_topology_desc("", "cuda", target_config=target, topology="1x1x1")
+    sharding = jax.sharding.SingleDeviceSharding(topology.devices[0])
 
     def on_gpu(leaf):
-        sharding = jax.sharding.SingleDeviceSharding(gpu)
         return jax.ShapeDtypeStruct(
             np.shape(leaf), getattr(leaf, "dtype", float), sharding=sharding
         )
@@ -67,10 +63,9 @@ def main():
         start = time.perf_counter()
         compiled = jax.jit(function).lower(*jax.tree.map(on_gpu, arguments)).compile()
         memory = compiled.memory_analysis()
+        size = memory.temp_size_in_bytes + memory.output_size_in_bytes
         found[name] = counted(compiled.as_text())._asdict() | {
-            "kb_for_each_row": (memory.temp_size_in_bytes + memory.output_size_in_bytes)
-            / ROWS
-            / 1e3,
+            "kb_for_each_row": size / ROWS / 1e3,
             "compile_seconds": time.perf_counter() - start,
         }
     print(json.dumps(found))

@@ -1,10 +1,28 @@
 """Generated traces of the kinds that are hard to predict. None comes from a Markovian process."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import numpy as np
 
+import jaxqueue as jq
+
 Trace = tuple[np.ndarray, np.ndarray]
+
+
+def named_traces(files: Sequence[str], jobs: int) -> dict[str, Trace]:
+    """These files, each as PATH or PATH:SIZE_COLUMN. With none, a trace of each kind below."""
+    if files:
+        return {Path(file).name: _read(file) for file in files}
+    return {kind: make(np.random.default_rng(0), jobs) for kind, make in KINDS.items()}
+
+
+def _read(file: str) -> Trace:
+    path, _, column = (file, "", "") if Path(file).exists() else file.rpartition(":")
+    trace = jq.read_trace(path or file, size_column=column if path and column else None)
+    if trace.times is None:
+        raise jq.ModelError(f"{file} has no arrival times.")
+    return trace.times, trace.sizes
 
 
 def _daily(rng: np.random.Generator, count: int) -> Trace:

@@ -1,11 +1,6 @@
 """jaxqueue beside its peers and its limit, from the call to a NumPy result."""
 
 import functools
-import os
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 import jaxqueue as jq
 from benchmarks import expm_blocks, fluid, inner_loop, printed
-from benchmarks.problems import GRID, MODEL, points, row
+from benchmarks.problems import GRID, MODEL, own_edges, points, row, unequal_widths
 from benchmarks.timing import race, timed
 
 COUNT, FEW, BATCH = 10_000, 5, 512
@@ -27,17 +22,11 @@ def run():
         "two_phases": _two_phases(),
         "ten_phases": _ten_phases(),
         "gradient": _gradient(),
-        "start_up": _start_up(),
     }
 
 
 def _two_phases():
-    rng = np.random.default_rng(1)
-    edges = np.sort(rng.uniform(0, 20, 200))
-    speeds = POINTS["r1"][:, None] * np.append(edges, 20) ** POINTS["alpha"][:, None] + 1
-    stepped = MODEL.replace(speed=jq.Steps(edges, speeds[0]))
-    uneven = {"wake_threshold": POINTS["wake_threshold"], "speeds": speeds}
-    own_edges = uneven | {"edges": edges * rng.uniform(0.8, 1.2, (COUNT, 1))}
+    (stepped, _, uneven), (_, _, stretched) = unequal_widths(COUNT), own_edges(COUNT)
     corner = {name: values[[7, -1, 40, 0, 99]] for name, values in GRID.items()}
     mapped = jax.jit(jax.vmap(lambda one: jq.evaluate(MODEL.replace(**one))))
     plain = jax.jit(jax.vmap(lambda one: expm_blocks.cost(MODEL.replace(**one))))
@@ -60,9 +49,9 @@ def _two_phases():
         ),
         "sweep, unequal widths": (_swept(stepped, uneven), COUNT, _printed(stepped, uneven)),
         "sweep, own edges for each point": (
-            _swept(stepped, own_edges),
+            _swept(stepped, stretched),
             COUNT,
-            _printed(stepped, own_edges),
+            _printed(stepped, stretched),
         ),
         "jit(vmap(evaluate))": (lambda: mapped(POINTS).cost, COUNT, _printed(MODEL, POINTS)),
         "C inner loop, one core": (
@@ -137,25 +126,4 @@ def _gradient():
         "compile_seconds": raced["both"][1],
         "evaluations": raced["both"][0] / raced["value"][0],
         "answers_agree": error < 1e-7,
-    }
-
-
-def _start_up():
-    study = Path(__file__).parents[1] / "examples" / "paper.toml"
-    commands = {
-        "jaxqueue": ["-m", "jaxqueue", "evaluate", study],
-        "jax": ["-c", "import jax.numpy as jnp; print(jnp.ones(2) + jnp.ones(2))"],
-    }
-    with tempfile.TemporaryDirectory() as cache:
-        options = {"env": os.environ | {"XDG_CACHE_HOME": cache}, "capture_output": True}
-        launch = functools.partial(subprocess.run, check=True, **options)
-        raced = race(
-            {n: functools.partial(launch, [sys.executable, *c]) for n, c in commands.items()}
-        )
-    return {
-        "seconds": raced["jaxqueue"][0],
-        "compile_seconds": raced["jaxqueue"][1],
-        "jax_seconds": raced["jax"][0],
-        "ratio": raced["jaxqueue"][0] / raced["jax"][0],
-        "answers_agree": b"5.547288213" in raced["jaxqueue"][2].stdout,
     }

@@ -2,40 +2,25 @@
 
 With no files, it takes generated traces. For your own:
 
-    python -m benchmarks.prediction a.csv b.csv:tokens
+    scripts/benchmark prediction --traces a.csv b.csv:tokens
 
 What follows a colon names the column of sizes.
 """
 
-import argparse
-import json
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import jaxqueue as jq
-from benchmarks.hard_traces import KINDS
+from benchmarks.hard_traces import named_traces
 from benchmarks.timing import timed
 
 
-def run(files: Sequence[str] = (), policies: int = 24, jobs: int = 20_000) -> dict[str, Any]:
+def run(traces: Sequence[str] = (), policies: int = 24, jobs: int = 20_000) -> dict[str, Any]:
     """For each trace, the factors between prediction and replay, and the time to fit."""
-    if files:
-        traces = {Path(file).name: _read(file) for file in files}
-    else:
-        traces = {kind: make(np.random.default_rng(0), jobs) for kind, make in KINDS.items()}
-    rows = {name: _compared(*trace, policies) for name, trace in traces.items()}
+    rows = {name: _compared(*trace, policies) for name, trace in named_traces(traces, jobs).items()}
     return {"traces": rows, "all_ok": all(row.pop("all_ok") for row in [*rows.values()])}
-
-
-def _read(file: str) -> tuple[np.ndarray, np.ndarray]:
-    path, _, column = (file, "", "") if Path(file).exists() else file.rpartition(":")
-    trace = jq.read_trace(path or file, size_column=column if path and column else None)
-    if trace.times is None:
-        raise jq.ModelError(f"{file} has no arrival times.")
-    return trace.times, trace.sizes
 
 
 def _compared(times: np.ndarray, sizes: np.ndarray, policies: int) -> dict[str, Any]:
@@ -76,17 +61,3 @@ def _policies(model: jq.Model, usual_workload: float, count: int) -> Iterator[jq
         edges = job * reach ** np.sort(rng.random(3))
         threshold = index % 2 * rng.uniform(0, 5 * job)
         yield model.replace(speed=jq.Steps(edges, speeds), wake_threshold=threshold)
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        "python -m benchmarks.prediction",
-        description=__doc__,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.add_argument("files", nargs="*", metavar="TRACE[:COLUMN]")
-    parser.add_argument("--policies", type=int, default=24)
-    try:
-        print(json.dumps(run(**vars(parser.parse_args())), indent=2))
-    except jq.ModelError as error:
-        parser.error(str(error))

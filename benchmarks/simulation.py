@@ -8,7 +8,6 @@ import numpy as np
 import jaxqueue as jq
 
 LOAD = 0.7
-TARGET_SPEEDUP = 50
 _BATCHES = 20
 
 
@@ -32,7 +31,6 @@ def run(arrivals: int = 10_000_000, ciw_arrivals: int = 100_000, repeats: int = 
             for side in (ours, theirs)
         ),
         "speedup": ours["jobs_per_second"] / theirs["jobs_per_second"],
-        "target_speedup": TARGET_SPEEDUP,
     }
 
 

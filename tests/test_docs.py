@@ -52,7 +52,7 @@ def test_commands(page, cli, tmp_path):
 
 def test_the_study_file_in_the_reference(tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    (tmp_path / "a.toml").write_text(*blocks(ROOT / "docs" / "commands.md", "toml"))
+    (tmp_path / "a.toml").write_text(*blocks(ROOT / "docs" / "studies.md", "toml"))
     assert jq.load_study(tmp_path / "a.toml").model.jobs.mean == pytest.approx(2 * 140.517, 1e-5)
 
 

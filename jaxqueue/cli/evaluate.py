@@ -21,7 +21,7 @@ def command(
 
     \b
     Example:
-      jaxqueue evaluate examples/paper.toml --set alpha=2 --quantile 0.99
+      jaxqueue evaluate paper.toml --set alpha=2 --quantile 0.99
     """
     import jaxqueue as jq
     from jaxqueue.cli.report import save_figure

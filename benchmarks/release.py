@@ -1,0 +1,42 @@
+"""Version 0.1 as a rival: its code comes out of git, and runs in a process of its own."""
+
+import io
+import multiprocessing
+import subprocess
+import sys
+import tempfile
+import zipfile
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+
+COMMIT = "800210a"
+ROOT = Path(__file__).parents[1]
+
+
+@contextmanager
+def both_versions():
+    """For "now" and "before", a function that runs `function(*arguments)` with that version."""
+    command = ["git", "archive", "--format=zip", COMMIT, "jaxqueue"]
+    archive = subprocess.run(command, cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        sys.exit(f"This benchmark needs a clone with commit {COMMIT}. Try git fetch --unshallow.")
+    with tempfile.TemporaryDirectory() as folder:
+        zipfile.ZipFile(io.BytesIO(archive.stdout)).extractall(folder)
+        with _process(ROOT) as now, _process(Path(folder)) as before:
+            yield {"now": now, "before": before}
+
+
+@contextmanager
+def _process(folder):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        pool.submit(_import_from, folder).result()
+        yield lambda function, *arguments: pool.submit(function, *arguments).result()
+
+
+def _import_from(folder):
+    sys.path.insert(0, str(folder))
+    import jaxqueue
+
+    if not Path(jaxqueue.__file__).is_relative_to(folder):
+        raise ImportError(f"jaxqueue came from {jaxqueue.__file__}, not from {folder}.")
