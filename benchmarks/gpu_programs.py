@@ -32,7 +32,7 @@ def programs(rows):
         return jq.evaluate(MODEL.replace(**point)).cost
 
     done = jax.eval_shape(kernel(paper._one_pass), *shared, curves)
-    block = (*shared, curves, done, np.ones(32))
+    block = (*shared, curves, done, np.ones((1, 32)))
     return {
         "sweep, points": (kernel(paper._whole), (*shared, points)),
         "sweep, a grid's pass": (kernel(paper._one_pass), (*shared, curves)),

@@ -6,9 +6,10 @@ from typing import Any
 from jaxqueue.batch import machine
 from jaxqueue.batch.plan import Plan
 from jaxqueue.batch.stream import Tile
+from jaxqueue.batch.structures import Structures
 
 # On a CPU, larger batches fall out of the cache and gain nothing.
-_CPU_ROWS, _CPU_BYTES = 256, 2**27
+_CPU_ROWS, _CPU_BYTES = 512, 2**27
 _GPU_ROWS, _GPU_SHARE, _LEAST_GPU_ROWS = 2**16, 1 / 8, 64
 # A batch's results wait in the host's memory until they are priced.
 _MOST_RESULTS = 2**24
@@ -32,7 +33,9 @@ def rows_for(plan: Plan, tiles: list[Tile], row_floats: int, devices: list[Any])
     most = max(1, min(most, budget // (8 * row_floats), _MOST_RESULTS // width))
     most = 2 ** (most.bit_length() - 1)
     if on_cpu:
-        return most
+        # Arrays whose rows are a power of two apart compete for the same lines of the cache.
+        return most - most // 16
+    curves = math.ceil(curves / Structures(plan).count)
     count = len(devices) * math.ceil(curves / (len(devices) * most))
     return min(most, _rounded_up(max(math.ceil(curves / count), _LEAST_GPU_ROWS)))
 

@@ -1,6 +1,7 @@
 """The models of a sweep. Curves can share a batch only if they share one of them."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ class Structures:
             seen: dict[tuple, int] = {}
             keys = zip(*(_keys(a.values) for a in self._axes if a.dim == dim), strict=True)
             self._firsts[dim] = np.array([seen.setdefault(k, i) for i, k in enumerate(keys)])
+        self.count = math.prod(len(set(firsts)) for firsts in self._firsts.values())
         self.model = functools.lru_cache(256)(self._model)
 
     def of(self, curves: np.ndarray) -> np.ndarray:

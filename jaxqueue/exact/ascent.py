@@ -71,7 +71,7 @@ def climb(
     queue: Queue, step: Step, blocks: Blocks, row: Scaled, below: Array
 ) -> tuple[Scaled, Scaled]:
     """From the row at a step's lower end: the row at its upper end, and the step's masses."""
-    y = queue.rate * step.width / step.speed
+    y = queue.rate * step.crossing
     end, masses = row.times(blocks.exponential), row.times(blocks.p)
     uniform = Scaled.of(1 / jnp.arange(1.0, len(masses.value) + 1))
     fed = end.plus(blocks.q.by(y)), masses.plus(blocks.g.by(y)).plus(uniform)

@@ -49,11 +49,11 @@ def descend_to_edges(queue: AnyQueue) -> Descent:
     """The pass for all thresholds at once: an entry for zero and for each edge."""
     top = _at_last_edge(queue, queue.rate)
 
-    def down(h: Scaled, _: Array, step: Step, blocks: Blocks) -> tuple:
-        lower, integral = _through(queue, step, blocks, h)
-        return lower, (lower, integral)
+    def down(upper: Descent, _: Array, step: Step, blocks: Blocks) -> tuple:
+        # One array serves as both the state and the output. `below` is this step's share.
+        return (Descent(*_through(queue, step, blocks, upper.above)),) * 2
 
-    hs, integrals = queue.walk_down(down, top.above)[1]
+    hs, integrals = queue.walk_down(down, top)[1]
     # Sums run upwards from zero: a difference of sums from the top would cancel.
     sums = queue.running_sums(integrals)
     below = jax.tree.map(lambda zero, rest: jnp.concatenate([zero[None], rest]), top.below, sums)
@@ -116,7 +116,7 @@ def _top(queue: AnyQueue, x: Array) -> Array:
 def _through(queue: AnyQueue, step: Step, blocks: Blocks, h: Scaled) -> tuple[Scaled, Scaled]:
     """From h at a step's upper end: h at its lower end, and the integral of c over it."""
     n, columns = blocks.phases, transposed(blocks.matrix)
-    crossing = spread(step.width / step.speed, 3)
+    crossing = spread(step.crossing, 3)
     # What a crossing accrues at the step's floor, and how much more at its ceiling.
     level = _weights(step.start, step.draw) * crossing
     rise = constant(_AREA, step.width) * (step.width * crossing)

@@ -105,17 +105,18 @@ def _as_float64(leaf: Array) -> np.ndarray:
     return np.asarray(leaf, np.float64)
 
 
-def is_worth_trying(model: Model, shape_varies: bool = False) -> bool:
-    """False if the jobs and the edges, as far as they are known, rule the plain path out."""
+def is_worth_trying(model: Model) -> bool:
+    """False if what is known of the model before tracing rules the plain path out."""
     if len(model.jobs.initial) > UNROLLED:
         return False
-    with jax.enable_x64(True):
-        edges = model.speed.steps().edges
-    if shape_varies or is_traced(model.jobs, edges):
-        return True
-    widest = np.diff(edges, prepend=0.0).max(initial=0.0)
-    size = radii(_known(jax.tree.map(_as_float64, model.jobs)).series, widest, 0.0)
-    return bool(size <= 2 ** doublings_for(len(edges)))
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        steps, rate = model.speed.steps(), model.arrival_rate
+        if is_traced(model.jobs, steps.edges):
+            return True
+        widths = np.diff(steps.edges, prepend=0.0)
+        arrivals = 0.0 if is_traced(rate, steps.speeds) else rate * widths / steps.speeds[:-1]
+    size = radii(_known(jax.tree.map(_as_float64, model.jobs)).series, widths, arrivals)
+    return bool(np.all(size <= 2 ** doublings_for(len(widths))))
 
 
 def queue_of(model: Model, jobs: Jobs | None, done: Pass | None = None) -> PlainQueue:
@@ -147,8 +148,7 @@ def _needs_no_guards(queue: PlainQueue) -> Array:
 
     Such a row also passes the guarded path's tests of conditioning, for up to 500,000 steps.
     """
-    widths = queue.steps.width
-    arrivals = queue.rate * (widths / queue.speeds)
+    widths, arrivals = queue.steps.width, queue.rate * queue.steps.crossing
     reached = radii(queue.series, widths, arrivals) <= 2**queue.doublings
     usable = reached & (queue.speeds * _MODERATE > 1) & (queue.draws < _MODERATE)
     # On an overloaded step, h grows by at most a factor of e for each arrival.

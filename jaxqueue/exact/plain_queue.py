@@ -12,14 +12,16 @@ from jax import Array, lax
 
 from jaxqueue.exact.queue import Step, step_by_step
 from jaxqueue.numerics import lanes
-from jaxqueue.numerics.blocks import Blocks, Series, plain_blocks
+from jaxqueue.numerics.blocks import Blocks, Series, plain_blocks, terms_by_width
 from jaxqueue.numerics.control import entry
 from jaxqueue.numerics.scaled import NoExponent, Scaled
 
 # A curve of few steps has wide ones, and can afford to double each. A longer curve doubles none.
 FEW_EDGES, DOUBLINGS = 16, 10
 # Steps whose blocks are worked out together: to stay in a CPU's cache, and to save GPU launches.
-_CPU_GROUP, _GPU_GROUP = 8, 20
+_CPU_GROUP, _GPU_GROUP = 5, 20
+# What all lanes share is worked out for every step at once, up to this many numbers.
+_MOST_SHARED = 2**20
 
 
 class PlainQueue(NamedTuple):
@@ -43,7 +45,7 @@ class PlainQueue(NamedTuple):
     def steps(self) -> Step:
         """Every step. The top one has no width."""
         widths = jnp.diff(self.starts, axis=0, append=self.starts[-1:])
-        return Step(self.starts, widths, self.speeds, self.draws)
+        return Step(self.starts, widths, self.speeds, self.draws, widths / self.speeds)
 
     def scaled(self, value: Array) -> Scaled:
         return Scaled(value, NoExponent())
@@ -55,12 +57,16 @@ class PlainQueue(NamedTuple):
         return jnp.sum(self.starts[1:] < x, axis=0)
 
     def step(self, start: Array, end: Array, index: Array) -> Step:
-        return Step(start, end - start, *self.take((self.speeds, self.draws), index))
+        speed, draw = self.take((self.speeds, self.draws), index)
+        return Step(start, end - start, speed, draw, (end - start) / speed)
 
     def blocks(self, step: Step, count: int | None = None) -> Blocks:
         count = self.doublings if count is None else count
-        arrivals, drift = self.rate * (step.width / step.speed), self.load / step.speed - 1
-        return plain_blocks(self.series, step.width, arrivals, self.remaining, drift, count)
+        return self._blocks(step, terms_by_width(self.series)(step.width / 2**count), count)
+
+    def _blocks(self, step: Step, terms: Array, count: int) -> Blocks:
+        gain = (self.load / step.speed - 1) * step.width
+        return plain_blocks(terms, self.rate * step.crossing, self.remaining, gain, count)
 
     def split_blocks(self, parts: Step) -> tuple[Blocks, Blocks]:
         both = jax.vmap(self.blocks)(parts)
@@ -68,7 +74,8 @@ class PlainQueue(NamedTuple):
 
     def renewals(self, width: Array) -> Blocks:
         zero, ones = jnp.zeros_like(width), jnp.ones_like(self.initial)
-        return plain_blocks(self.renewal_series, width, zero, ones, zero, DOUBLINGS)
+        terms = terms_by_width(self.renewal_series)(width / 2**DOUBLINGS)
+        return plain_blocks(terms, zero, ones, zero, DOUBLINGS)
 
     def walk_down(self, function: Callable[[Any, Array, Step, Blocks], tuple], state: Any) -> tuple:
         return self._walk(function, state, downwards=True)
@@ -100,19 +107,29 @@ class PlainQueue(NamedTuple):
             filling = jnp.repeat(array[-1:], groups * size - count, axis=0)
             return jnp.concatenate([array[:count], filling]).reshape(groups, size, *array.shape[1:])
 
-        def one_group(packed: Array, group: tuple[Array, Step]) -> tuple:
-            items = *group, jax.vmap(self.blocks)(group[1])
-            return lax.scan(one_step, packed, items, reverse=downwards, unroll=unroll)
+        def terms_of(steps: Step) -> Array:
+            return jax.vmap(by_width)(steps.width / 2**self.doublings)
 
-        def one_step(packed: Array, item: tuple) -> tuple:
-            after, output = function(_unpacked(packed, like=state), *item)
-            return _packed(after), output
+        def one_group(carry: tuple, group: tuple) -> tuple:
+            indices, steps, terms = group
+            terms = terms_of(steps) if terms is None else terms
+            blocks = jax.vmap(self._blocks, (0, 0, None))(steps, terms, self.doublings)
+            items = indices, steps, blocks
+            return lax.scan(one_step, carry, items, reverse=downwards, unroll=unroll)
 
-        items = jax.tree.map(grouped, (jnp.append(jnp.arange(count), count + 1), self.steps))
-        outputs: Any
-        packed, outputs = lax.scan(one_group, _packed(state), items, reverse=downwards)
-        outputs = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], outputs)
-        return _unpacked(packed, like=state), outputs
+        def one_step(carry: tuple, item: tuple) -> tuple:
+            after, output = function(_unpacked(carry[0], like=state), *item)
+            outputs = carry[1] if output is None else lax.dynamic_update_index_in_dim(carry[1], _packed(output), item[0], 0)
+            return (_packed(after), outputs), None
+
+        by_width, steps, start = terms_by_width(self.series), self.steps, _packed(state)
+        is_shared = self.starts.shape[-1] == self.series.norm.size == 1
+        is_small = count * self.series.coefficients[0].size <= _MOST_SHARED
+        terms = terms_of(steps) if is_shared and is_small else None
+        items = jax.tree.map(grouped, (jnp.append(jnp.arange(count), count + 1), steps, terms))
+        carry = start, jnp.zeros((count + 2, *start.shape))
+        last, outputs = lax.scan(one_group, carry, items, reverse=downwards)[0]
+        return _unpacked(last, like=state), jax.vmap(_unpacked, (0, None))(outputs[:count], state)
 
     def running_sums(self, amounts: Scaled) -> Scaled:
         def in_turn(values: Array) -> Array:
@@ -124,14 +141,15 @@ class PlainQueue(NamedTuple):
 
 
 def _packed(state: Any) -> Array:
-    """Arrays by weight and lane as one array, so that a step is one loop, or one GPU launch."""
+    """Arrays in lanes as one array, so that a step is one loop, or one GPU launch."""
     leaves = jax.tree.leaves(state)
-    return jnp.concatenate([leaf.reshape(len(leaf), -1, leaf.shape[-1]) for leaf in leaves], axis=1)
+    rows = math.gcd(*(len(leaf) if leaf.ndim > 1 else 1 for leaf in leaves))
+    return jnp.concatenate([leaf.reshape(rows, -1, leaf.shape[-1]) for leaf in leaves], axis=1)
 
 
 def _unpacked(packed: Array, like: Any) -> Any:
     leaves, structure = jax.tree.flatten(like)
-    ends = np.cumsum([math.prod(leaf.shape[1:-1]) for leaf in leaves])
+    ends = np.cumsum([leaf.size // packed[:, 0].size for leaf in leaves])
     parts = zip(jnp.split(packed, ends[:-1], axis=1), leaves, strict=True)
     return jax.tree.unflatten(structure, [part.reshape(leaf.shape) for part, leaf in parts])
 

@@ -40,13 +40,13 @@ def ascend(queue: PlainQueue, threshold: Array) -> Tails:
     parts = _Parts.of(queue, target, start, threshold, end)
     added, added_masses = parts.climbed(queue, nothing, 1.0, asleep.overshoot, 0.0)[1:]
 
-    def up(row: Array, index: Array, step: Step, blocks: Blocks) -> tuple:
-        after, mass = _climb(queue, step, blocks, row[:, 0], index < target)
-        after = after + (index == target) * added
-        return after[:, None], (row[:, 0], mass + (index == target) * sum(added_masses))
+    def up(lower: tuple, index: Array, step: Step, blocks: Blocks) -> tuple:
+        row, mass = _climb(queue, step, blocks, lower[0], index < target)
+        wakes = index == target
+        return ((row + wakes * added, mass + wakes * sum(added_masses)),) * 2
 
-    last, (rows, masses) = queue.walk_up(up, nothing[:, None])
-    rows = jnp.concatenate([rows, last[None, :, 0]])
+    rows, masses = queue.walk_up(up, (nothing, nothing[0]))[1]
+    rows = jnp.concatenate([nothing[None], rows])
     first = queue.take(rows, target)
     woken, row, (under, over) = parts.climbed(queue, first, 1.0, asleep.overshoot, 0.0)
     is_top = target == len(masses)
@@ -104,7 +104,7 @@ class _Parts(NamedTuple):
     def of(cls, queue: PlainQueue, index: Array, *levels: Array) -> "_Parts":
         ends = jnp.stack(jnp.broadcast_arrays(*levels))
         steps = jax.vmap(queue.step, (0, 0, None))(ends[:2], ends[1:], index)
-        size = radii(queue.series, steps.width, queue.rate * steps.width / steps.speed)
+        size = radii(queue.series, steps.width, queue.rate * steps.crossing)
         steps = steps._replace(width=jnp.where(size <= 2**DOUBLINGS, steps.width, jnp.nan))
         return cls(steps, jax.vmap(lambda step: queue.blocks(step, DOUBLINGS))(steps))
 
@@ -119,7 +119,7 @@ class _Parts(NamedTuple):
 
 def _climb(queue: PlainQueue, step: Step, blocks: Blocks, row: Array, fed: Array) -> tuple:
     """The row at a step's upper end, and the step's mass. Below the threshold it is `fed`."""
-    y = queue.rate * (step.width / step.speed)
+    y = queue.rate * step.crossing
     end = product(row[None], blocks.exponential.value)[0] + fed * y * blocks.q.value
     return end, y * (_dot(row, blocks.p.value[:, 0]) + fed * (y * blocks.g.value[0] + 1))
 

@@ -27,6 +27,7 @@ class Step(NamedTuple):
     width: Array
     speed: Array
     draw: Array
+    crossing: Array  # width / speed
     doublings: Real = None  # None in a plain queue, where every step has the same number
 
 
@@ -82,8 +83,9 @@ class Queue(NamedTuple):
     def step(self, start: Array, end: Array, index: Any) -> Step:
         """The stretch from `start` to `end` at the speed of the step `index`."""
         width, speed = end - start, self.speeds[index]
-        count = doublings(self.series, width, self.rate * width / speed, self.wanted)
-        return Step(start, width, speed, self.draws[index], count)
+        crossing = width / speed
+        count = doublings(self.series, width, self.rate * crossing, self.wanted)
+        return Step(start, width, speed, self.draws[index], crossing, count)
 
     def locate(self, x: Array) -> Array:
         """The index of the step that holds x. An edge belongs to the step below it."""
@@ -106,7 +108,7 @@ class Queue(NamedTuple):
 
     def split_blocks(self, parts: Step) -> tuple[Blocks, Blocks]:
         """The blocks of the two parts that `split` gives. One call compiles half as much."""
-        both = jax.vmap(self.blocks, (Step(0, 0, 0, 0, None),))(  # type: ignore[arg-type]
+        both = jax.vmap(self.blocks, (Step(0, 0, 0, 0, 0, None),))(  # type: ignore[arg-type]
             parts._replace(doublings=parts.doublings[0])
         )
         return entry(both, 0), entry(both, 1)
@@ -136,7 +138,7 @@ class Queue(NamedTuple):
 
     def blocks(self, step: Step) -> Blocks:
         """The blocks of A = T + (λ/r) 1τ on a step. A μ₁ = (ρ - 1) 1 is what they conserve."""
-        arrivals, drift = self.rate * step.width / step.speed, self.load / step.speed - 1
+        arrivals, drift = self.rate * step.crossing, self.load / step.speed - 1
         return blocks(self.series, step.width, arrivals, self.jobs.remaining, drift, step.doublings)
 
 

@@ -9,6 +9,7 @@ None of them has a unit of its own, so the work done does not depend on the user
 A short Taylor series gives them on Δ/2^k, and k doublings do the rest.
 """
 
+from collections.abc import Callable
 from math import comb, factorial
 from typing import Any, NamedTuple
 
@@ -121,26 +122,33 @@ def blocks(
 ) -> Blocks:
     """The blocks of one step by `count` doublings, given a positive v with A v = drift * c."""
     shrink = power_of_two(-count)
-    start = Blocks(_summed(series, width * shrink, y * shrink), jnp.zeros((), jnp.int64))
+    matrix = polynomial(terms_by_width(series)(width * shrink), y * shrink)
+    start = Blocks(matrix, jnp.zeros((), jnp.int64))
     return repeat(_double, count, (start, drift * width * shrink), conserved)[0]
 
 
-def plain_blocks(
-    series: Series, width: Array, y: Array, conserved: Array, drift: Array, count: int
-) -> Blocks:
-    """`blocks` in lanes, with no exponent and a number of doublings that is fixed beforehand."""
+def plain_blocks(terms: Array, y: Array, conserved: Array, gain: Array, count: int) -> Blocks:
+    """`blocks` in lanes, with no exponent and a number of doublings that is fixed beforehand.
+
+    `terms` are those of the width / 2**count, and `gain` is the drift times the whole width.
+    """
     shrink = 0.5**count
-    start = Blocks(_summed(series, width * shrink, y * shrink), NoExponent())
+    start = Blocks(polynomial(terms, y * shrink), NoExponent())
     if not count:
         return start
-    state = start, drift * width * shrink
-    return lax.fori_loop(0, count, lambda _, state: _double(state, conserved), state)[0]
+    return lax.fori_loop(0, count, lambda _, s: _double(s, conserved), (start, gain * shrink))[0]
 
 
-def _summed(series: Series, width: Array, y: Array) -> Array:
-    # A product, because XLA would fuse Horner's rule into the next line and repeat it by row.
-    in_width = powers(series.norm * width, _WIDTH_TERMS)
-    return polynomial(jnp.einsum("w...,wyij...->yij...", in_width, series.coefficients), y)
+def terms_by_width(series: Series) -> Callable[[Array], Array]:
+    """The function that sums the series in the width, which leaves a polynomial in y."""
+    # A loop that calls it does not have to lay out the coefficients again.
+    table = jnp.moveaxis(series.coefficients, range(4), (-1, -4, -3, -2))
+
+    def terms(width: Array) -> Array:
+        # A product, because XLA would fuse Horner's rule with the sum in y and repeat it by row.
+        return jnp.einsum("w...,...yijw->yij...", powers(series.norm * width, _WIDTH_TERMS), table)
+
+    return terms
 
 
 def binomials(order: int) -> np.ndarray:

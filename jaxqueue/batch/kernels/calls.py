@@ -1,6 +1,7 @@
 """How kernels compile their programs and call them."""
 
 import hashlib
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -39,9 +40,8 @@ def by_blocks(call: Callable[[np.ndarray], Any], thresholds: np.ndarray, size: i
     # Every block is started before the first is waited for.
     started = [call(filled(thresholds[first : first + size], size)) for first in starts]
     blocks = [fetched(result) for result in started]
-    return {
-        name: np.concatenate([b[name] for b in blocks])[: len(thresholds)] for name in blocks[0]
-    }
+    join = np.concatenate if len(blocks) > 1 else operator.itemgetter(0)
+    return {name: join([b[name] for b in blocks])[: len(thresholds)] for name in blocks[0]}
 
 
 def filled(values: np.ndarray, size: int) -> np.ndarray:

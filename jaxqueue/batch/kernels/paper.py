@@ -1,15 +1,17 @@
 """The kernel for the paper's model: the plain path, and the guarded one if a row needs it."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxqueue.batch.kernels.calls import by_blocks, curve_code, fetched, on_one_core
 from jaxqueue.batch.kernels.kernel import Found, Rows
 from jaxqueue.batch.plan import Plan
+from jaxqueue.errors import ModelError
 from jaxqueue.exact import guarded, plain
 from jaxqueue.exact.queue import widened
 from jaxqueue.model.curves import PowerLaw, Steps
@@ -18,8 +20,11 @@ from jaxqueue.model.model import Model
 
 _PATHS: dict[str, Any] = {"plain": plain, "guarded": guarded}
 _JOB_NAMES = {"initial", "generator", "job_mean"}
-# A call takes a block of this many thresholds for a batch of rows, or for one row.
+# Thresholds are worked out in blocks: this many for a batch of rows, or for one row.
 _BLOCK, _BLOCK_OF_ONE = 32, 1024
+_MOST_BLOCKS_IN_CALL = 8
+# If none of this many rows can do without guards, the plain path is not even compiled.
+_SAMPLED_ROWS = 3
 
 
 class PaperKernel:
@@ -39,35 +44,48 @@ class PaperKernel:
         block_of_one = max(1, min(_BLOCK_OF_ONE, 2**19 // (len(model.jobs.initial) + 2) ** 2))
         code = curve_code(model.speed)
 
-        def along(path: str, rows: Rows) -> Found:
+        def along(path: str, rows: Rows) -> Found | None:
+            """What a path finds, or None if a row needs guards that the path lacks."""
             static = {"path": path, "count": rows.count, "code": code}
             if rows.thresholds is None:
-                return fetched(_whole(*shared, rows.values, **static))
+                return _unless_unfit(fetched(_whole(*shared, rows.values, **static)))
             done = _one_pass(*shared, rows.values, **static)
+            block = _BLOCK if rows.count > 1 else block_of_one
 
-            def block(thresholds: np.ndarray) -> Averages:
+            def call(thresholds: np.ndarray) -> Averages:
                 snapped = on_edges(edges, thresholds)
-                levels = thresholds if snapped is None else snapped
+                levels = (thresholds if snapped is None else snapped).reshape(-1, block)
                 at_edges = snapped is not None
                 return _after_pass(*shared, rows.values, done, levels, on_edges=at_edges, **static)
 
-            return by_blocks(block, rows.thresholds, _BLOCK if rows.count > 1 else block_of_one)
+            blocks = math.ceil(len(rows.thresholds) / block) if rows.count > 1 else 1
+            in_call = math.ceil(blocks / math.ceil(blocks / _MOST_BLOCKS_IN_CALL))
+            return _unless_unfit(by_blocks(call, rows.thresholds, block * in_call))
 
-        def solve(rows: Rows) -> Found:
-            if worth_trying:
-                found = along("plain", rows)
-                if not np.any(found["status"] == plain.NEEDS_GUARDS):
-                    return found
-            return along("guarded", rows)
+        def solve(rows: Rows) -> Any:
+            return (worth_trying and along("plain", rows)) or along("guarded", rows)
 
         return solve
+
+
+def _unless_unfit(found: Found) -> Found | None:
+    return None if np.any(found["status"] == plain.NEEDS_GUARDS) else found
 
 
 def plain_jobs(plan: Plan, model: Model) -> tuple[bool, plain.Jobs | None]:
     """Whether the plain path is worth trying, and the `Jobs` for it if all rows share them."""
     jobs_vary = bool(_JOB_NAMES & {axis.name for axis in plan.row_axes})
-    worth_trying = plain.is_worth_trying(model, jobs_vary or _shared_edges(plan, model) is None)
+    samples = np.linspace(0, plan.curve_count - 1, _SAMPLED_ROWS).astype(int)
+    worth_trying = any(_might_be_plain(plan, model, curve) for curve in samples)
     return worth_trying, plain.known_jobs(model) if worth_trying and not jobs_vary else None
+
+
+def _might_be_plain(plan: Plan, model: Model, curve: np.ndarray) -> bool:
+    own = {axis.name: axis.values[plan.positions(axis.dim, curve)] for axis in plan.having("curve")}
+    try:
+        return plain.is_worth_trying(model.replace(**own))
+    except ModelError:
+        return True
 
 
 def _shared_edges(plan: Plan, model: Model) -> np.ndarray | None:
@@ -122,11 +140,15 @@ def _after_pass(
     count: int,
     code: Any,
 ) -> Averages:
-    def row(own: dict, done: Any) -> Averages:
-        own_model = widened(model.replace(**own))
-        return _PATHS[path].after_pass(own_model, jobs, done, thresholds, on_edges)
+    """The averages by threshold and row. The thresholds come as a matrix of blocks."""
 
-    return jax.vmap(row, (0, _PATHS[path].ROW_AXES), 1, axis_size=count)(values, done)
+    def row(own: dict, done: Any, block: Array) -> Averages:
+        own_model = widened(model.replace(**own))
+        return _PATHS[path].after_pass(own_model, jobs, done, block, on_edges)
+
+    rows = jax.vmap(row, (0, _PATHS[path].ROW_AXES, None), 1, axis_size=count)
+    found = lax.map(lambda block: rows(values, done, block), thresholds)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, count), found)
 
 
 def _each_row(function: Callable, path: str, count: int, out_axes: Any) -> Callable:
