@@ -32,12 +32,12 @@ def programs(rows):
         return jq.evaluate(MODEL.replace(**point)).cost
 
     done = jax.eval_shape(kernel(paper._one_pass), *shared, curves)
-    block = (*shared, curves, done, np.ones((1, 32)))
+    block = (*shared, curves, done, np.ones((7, 32)))
     return {
         "sweep, points": (kernel(paper._whole), (*shared, points)),
         "sweep, a grid's pass": (kernel(paper._one_pass), (*shared, curves)),
-        "sweep, 32 thresholds on edges": (kernel(paper._after_pass, on_edges=True), block),
-        "sweep, 32 thresholds off edges": (kernel(paper._after_pass, on_edges=False), block),
+        "sweep, 224 thresholds on edges": (kernel(paper._after_pass, on_edges=True), block),
+        "sweep, 224 thresholds off edges": (kernel(paper._after_pass, on_edges=False), block),
         "sweep, points that need guards": (kernel(paper._whole, "guarded"), (*shared, points)),
         "jit(vmap(evaluate))": (jax.vmap(lambda one: jq.evaluate(MODEL.replace(**one))), (points,)),
         "its gradient": (jax.vmap(jax.value_and_grad(cost)), (points,)),

@@ -20,6 +20,8 @@ from jaxqueue.numerics.scaled import NoExponent, Scaled
 FEW_EDGES, DOUBLINGS = 16, 10
 # Steps whose blocks are worked out together: to stay in a CPU's cache, and to save GPU launches.
 _CPU_GROUP, _GPU_GROUP = 5, 20
+# Where each lane has its own series, reading it costs more than a group's arithmetic.
+_CPU_GROUP_OF_OWN_JOBS = 40
 # What all lanes share is worked out for every step at once, up to this many numbers.
 _MOST_SHARED = 2**20
 
@@ -89,15 +91,17 @@ class PlainQueue(NamedTuple):
             return step_by_step(finite, self.blocks, function, state, downwards)
         walk = functools.partial(self._walk_in_groups, function, downwards)
         lane_count = jax.tree.leaves(state)[0].shape[-1]
+        on_cpu = _CPU_GROUP if self.series.norm.size == 1 else _CPU_GROUP_OF_OWN_JOBS
         return lax.platform_dependent(
             state,
-            cpu=functools.partial(walk, most=_CPU_GROUP if lane_count <= 512 else 2, unroll=False),
+            cpu=functools.partial(walk, most=on_cpu if lane_count <= 512 else 2, unroll=False),
             default=functools.partial(walk, most=_GPU_GROUP, unroll=True),
         )
 
     def _walk_in_groups(
         self, function: Callable, downwards: bool, state: Any, most: int, unroll: bool
     ) -> tuple:
+        """A scan whose outputs, if there are any, are shaped like its state."""
         count = len(self.starts) - 1
         groups = max(1, -(-count // most))
         size = max(1, -(-count // groups))
@@ -110,26 +114,28 @@ class PlainQueue(NamedTuple):
         def terms_of(steps: Step) -> Array:
             return jax.vmap(by_width)(steps.width / 2**self.doublings)
 
-        def one_group(carry: tuple, group: tuple) -> tuple:
+        def one_group(packed: Array, group: tuple) -> tuple:
             indices, steps, terms = group
             terms = terms_of(steps) if terms is None else terms
             blocks = jax.vmap(self._blocks, (0, 0, None))(steps, terms, self.doublings)
             items = indices, steps, blocks
-            return lax.scan(one_step, carry, items, reverse=downwards, unroll=unroll)
+            return lax.scan(one_step, packed, items, reverse=downwards, unroll=unroll)
 
-        def one_step(carry: tuple, item: tuple) -> tuple:
-            after, output = function(_unpacked(carry[0], like=state), *item)
-            outputs = carry[1] if output is None else lax.dynamic_update_index_in_dim(carry[1], _packed(output), item[0], 0)
-            return (_packed(after), outputs), None
+        def one_step(packed: Array, item: tuple) -> tuple:
+            after, output = function(_unpacked(packed, like=state), *item)
+            return _packed(after), output and _packed(output)
 
-        by_width, steps, start = terms_by_width(self.series), self.steps, _packed(state)
+        by_width, steps = terms_by_width(self.series), self.steps
         is_shared = self.starts.shape[-1] == self.series.norm.size == 1
         is_small = count * self.series.coefficients[0].size <= _MOST_SHARED
         terms = terms_of(steps) if is_shared and is_small else None
         items = jax.tree.map(grouped, (jnp.append(jnp.arange(count), count + 1), steps, terms))
-        carry = start, jnp.zeros((count + 2, *start.shape))
-        last, outputs = lax.scan(one_group, carry, items, reverse=downwards)[0]
-        return _unpacked(last, like=state), jax.vmap(_unpacked, (0, None))(outputs[:count], state)
+        last, outputs = lax.scan(one_group, _packed(state), items, reverse=downwards)
+        if outputs is not None:
+            outputs = jax.vmap(_unpacked, (0, None))(
+                outputs.reshape(-1, *last.shape)[:count], state
+            )
+        return _unpacked(last, like=state), outputs
 
     def running_sums(self, amounts: Scaled) -> Scaled:
         def in_turn(values: Array) -> Array:

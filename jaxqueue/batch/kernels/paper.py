@@ -1,5 +1,6 @@
 """The kernel for the paper's model: the plain path, and the guarded one if a row needs it."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -24,7 +25,7 @@ _JOB_NAMES = {"initial", "generator", "job_mean"}
 _BLOCK, _BLOCK_OF_ONE = 32, 1024
 _MOST_BLOCKS_IN_CALL = 8
 # If none of this many rows can do without guards, the plain path is not even compiled.
-_SAMPLED_ROWS = 3
+_SAMPLED_ROWS, _SAMPLED_SPEEDS = 3, 256
 
 
 class PaperKernel:
@@ -36,7 +37,7 @@ class PaperKernel:
         blocks = 40 * (phases + 2) ** 2
         floats = steps * 4 + blocks
         floats += steps * (6 * phases + 16) + blocks if plan.thresholds else 0
-        return floats + (20 * blocks if _JOB_NAMES & {a.name for a in plan.row_axes} else 0)
+        return floats + (150 * blocks if _JOB_NAMES & {a.name for a in plan.row_axes} else 0)
 
     def solver(self, plan: Plan, model: Model) -> Callable[[Rows], Found]:
         edges, (worth_trying, jobs) = _shared_edges(plan, model), plain_jobs(plan, model)
@@ -82,6 +83,8 @@ def plain_jobs(plan: Plan, model: Model) -> tuple[bool, plain.Jobs | None]:
 
 def _might_be_plain(plan: Plan, model: Model, curve: np.ndarray) -> bool:
     own = {axis.name: axis.values[plan.positions(axis.dim, curve)] for axis in plan.having("curve")}
+    # One row that needs guards sends its batch to them, so each step gets its slowest speed.
+    own |= {a.name: a.values[:_SAMPLED_SPEEDS].min(axis=0) for a in plan.axes if a.name == "speeds"}
     try:
         return plain.is_worth_trying(model.replace(**own))
     except ModelError:
@@ -147,7 +150,10 @@ def _after_pass(
         return _PATHS[path].after_pass(own_model, jobs, done, block, on_edges)
 
     rows = jax.vmap(row, (0, _PATHS[path].ROW_AXES, None), 1, axis_size=count)
-    found = lax.map(lambda block: rows(values, done, block), thresholds)
+    block = functools.partial(rows, values, done)
+    # A CPU wants one block at a time in its cache, and a GPU wants few launches.
+    in_turn, at_once = functools.partial(lax.map, block), jax.vmap(block)
+    found = lax.platform_dependent(thresholds, cpu=in_turn, default=at_once)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, count), found)
 
 

@@ -12,7 +12,6 @@ from jaxqueue.exact.general.limits import TRACED_BLOCKS, blocks_for, up_states
 from jaxqueue.exact.plain_queue import FEW_EDGES
 from jaxqueue.model.jobs import PhaseType
 from jaxqueue.model.model import Model
-from jaxqueue.numerics.blocks import radii
 from jaxqueue.policy.tuning.bounds import Bounds
 
 _BATCH_WORK = 2**18
@@ -34,25 +33,13 @@ class Layout(NamedTuple):
             work, blocks = (steps + 8) * (len(model.jobs.initial) + 1) ** 2, 1
             # With few steps the pass is quick anyway, and one program is better than two.
             fixed = not {"edges", "job_mean"} & {*bounds, *cases}
-            fit = fixed and steps > FEW_EDGES + 1 and _is_plain(_changed(busiest, low))
+            fit = fixed and steps > FEW_EDGES + 1 and plain.is_worth_trying(_changed(busiest, low))
         else:
             blocks, fit = _blocks(busiest, low, high), False
             stages = len(model.wake_time.initial) if isinstance(model.wake_time, PhaseType) else 0
             work = 8 * (steps + 8) * (up_states(model) + 1) ** 2 * (blocks + stages)
         batch = int(np.clip(2 ** np.floor(np.log2(_BATCH_WORK / work)), 4, 64))
         return cls(work, batch, blocks, plain.known_jobs(model) if fit else None)
-
-
-def _is_plain(slowest: Model) -> bool:
-    """Whether even the slowest curve is likely to need no guards."""
-    jobs = plain.known_jobs(slowest)
-    with jax.enable_x64(True):
-        steps = jax.tree.map(np.asarray, slowest.speed.steps())
-    widths = np.diff(steps.edges, prepend=0.0)
-    arrivals = slowest.arrival_rate * widths / steps.speeds[:-1]
-    return bool(
-        jobs and plain.is_worth_trying(slowest) and radii(jobs.series, widths, arrivals).max() <= 1
-    )
 
 
 def _blocks(model: Model, low: dict[str, Any], high: dict[str, Any]) -> int:
