@@ -158,7 +158,7 @@ def test_fit(cli):
 
 def test_a_files_text_stays_text(cli):
     name = r"[bold]$\bad{x$" + "\x1b[2J"
-    Path("log.csv").write_text("\n".join([name, *map(str, range(1, 40))]))
+    Path("log.csv").write_text("\n".join([name, *map(str, [3, 1, 4, 1, 5, 9, 2, 6] * 5)]))
     code, out, err = cli("fit", "log.csv", "--phases", 4, "--plot", "a.png")
     assert code == 0
     assert "[bold]$" in err
@@ -195,8 +195,8 @@ def test_recommend_with_an_impossible_target(cli):
         (["sweep", STUDY, "--limit", "mean_power"], "--limit needs a metric and a number"),
         (["sweep", STUDY, "--limit", "power=3"], "Did you mean 'mean_power'"),
         (["sweep", STUDY, "--size-column", "2"], "--size-column is for a trace"),
-        (["evaluate", STUDY, "--set", "speeds=" + "[" * 9000 + "]" * 9000], "the limit is"),
-        (["evaluate", STUDY, "--set", "speeds=[" + "1" * 6000 + "]"], "the limit is"),
+        (["evaluate", STUDY, "--set", "speeds=" + "[" * 9000 + "]" * 9000], "over 16 deep"),
+        (["evaluate", STUDY, "--set", "speeds=[" + "1" * 6000 + "]"], "over 1,000 characters"),
         (["optimal", STUDY, "--speeds", "1,2"], "Allow a speed above 2"),
         (["optimal", STUDY, "--speeds", "1;2"], "--speeds needs numbers"),
         (["tune", STUDY, "--out", STUDY], "would replace a file in use"),
@@ -241,10 +241,6 @@ def test_a_full_disk_leaves_earlier_results_intact(cli, name):
     assert code == 2
     assert f"Cannot write {name}: File too large" in err
     after = {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
-    if name == "a.zarr":
-        # The store now says that it lacks a chunk.
-        root = Path("a.zarr/zarr.json")
-        assert after.pop(root) == before.pop(root).replace(b'"complete": 1', b'"complete": 0')
     assert after == before
 
 

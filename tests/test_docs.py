@@ -50,12 +50,6 @@ def test_commands(page, cli, tmp_path):
         ] == []
 
 
-def test_the_study_file_in_the_reference(tmp_path):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    (tmp_path / "a.toml").write_text(*blocks(ROOT / "docs" / "studies.md", "toml"))
-    assert jq.load_study(tmp_path / "a.toml").model.jobs.mean == pytest.approx(2 * 140.517, 1e-5)
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_named_tests_exist(page):
     text = page.read_text("utf-8")

@@ -29,7 +29,7 @@ def scores(estimates, exact):
 @pytest.mark.parametrize(
     ("model", "arrivals"),
     [
-        (PAPER, 60_000),
+        (PAPER, 100_000),
         (THREE_SPEEDS.replace(costs=TABLE, jobs=jq.PhaseType.from_moments(2.0, 4.0)), 50_000),
         (random_model(1, phases=2), 50_000),
     ],

@@ -1,5 +1,7 @@
 """The `jaxqueue` command."""
 
+import atexit
+import gc
 import signal
 import sys
 import threading
@@ -81,6 +83,9 @@ def _keep_interrupt(lost: Any) -> None:
 def main() -> None:
     """Bad input exits 2 with one message."""
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    # Looking for garbage among the libraries' objects would take a quarter of a short command.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     sys.unraisablehook = _keep_interrupt
     warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
     try:

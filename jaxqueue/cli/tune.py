@@ -39,7 +39,7 @@ def command(
     things. It exits 1 if the constraints cannot be met.
 
     \b
-    Examples:
+    Example:
       jaxqueue tune paper.toml --out tuned.toml --plot tuned.png
       jaxqueue tune paper.toml --objective mean_power --limit "workload_quantile(0.99)=30"
     """

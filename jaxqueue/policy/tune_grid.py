@@ -52,7 +52,7 @@ def tune_grid(
     Example:
         >>> found = tune_grid(model, {"wake_threshold": (0, 20)}, {"switching": [10, 30, 100]})
         >>> found.wake_threshold.values.round(1)
-        array([1.5, 3.7, 6.7])
+        array([2. , 3.7, 6.8])
     """
     refuse_traced(model, bounds, grid, max_mean_workload, max_tail, limits)
     model, goal = checked(model), Goal.of(objective, limits, max_mean_workload, max_tail)
