@@ -19,12 +19,9 @@ def run():
         "line_solver": _beside_line_solver(),
         "states": {states: _grown(states) for states in (2, 3, 4, 6, 8)},
         "with a delay and a random wake time": _timed(
-            BURSTY.replace(wake_time=jq.PhaseType.erlang(2, 0.5), sleep_delay=1.0, standby=1.5),
-            2048,
+            DELAYED.replace(wake_time=jq.PhaseType.erlang(2, 0.5)), 2048
         ),
-        "with a delay and a fixed wake time": _timed(
-            BURSTY.replace(wake_time=0.5, sleep_delay=1.0, standby=1.5), 256
-        ),
+        "with a delay and a fixed wake time": _timed(DELAYED.replace(wake_time=0.5), 256),
     }
 
 

@@ -67,7 +67,7 @@ def command(
     Example:
       jaxqueue recommend generated_trace.csv --power power.csv \\
         --work-per-unit 2 --idle-power 50 --wake-energy 20 --target 4 \\
-        --headroom 0.25 --out policy.toml --report policy.html
+        --headroom 0.2 --out policy.toml --report policy.html
     """
     import jaxqueue as jq
     from jaxqueue.cli.report import save_figure

@@ -130,6 +130,7 @@ class PlainQueue(NamedTuple):
         is_small = count * self.series.coefficients[0].size <= _MOST_SHARED
         terms = terms_of(steps) if is_shared and is_small else None
         items = jax.tree.map(grouped, (jnp.append(jnp.arange(count), count + 1), steps, terms))
+        outputs: Any
         last, outputs = lax.scan(one_group, _packed(state), items, reverse=downwards)
         if outputs is not None:
             outputs = jax.vmap(_unpacked, (0, None))(

@@ -105,7 +105,7 @@ def recommend(
             tests = held_out.result()
         finally:
             stopped.set()
-    verdict = notes.verdict(tests, goal, trace)
+    verdict = notes.verdict(tests, goal, trace, choice.top_speed.model)
     doubts = (
         *notes.shortfall(best, goal),
         *(() if tests and all(test.passed for test in tests) else verdict),

@@ -1,5 +1,6 @@
 """Sentences on how far a recommendation can be trusted."""
 
+from jaxqueue.model.model import Model
 from jaxqueue.policy.advice.held_out import LEAST_JOBS, Check
 from jaxqueue.policy.advice.outcome import Outcome, Target
 from jaxqueue.simulation.recording import Recording
@@ -7,13 +8,13 @@ from jaxqueue.simulation.recording import Recording
 HALVES = (("first", "second"), ("second", "first"))
 # Prediction and replay have parted ways when they differ by more than this share.
 _AGREEMENT = 0.1
-_FIRST_HEADROOM = 0.25
+_MORE_HEADROOM = (0.25, 0.2, 0.1, 0.05)
 # With fewer jobs than this beyond the quantile, a few of them decide the policy.
 _LEAST_TAIL = 10
 
 
-def verdict(checks: list[Check], target: Target, trace: Recording) -> tuple[str, ...]:
-    """The held-out check, with advice if it failed."""
+def verdict(checks: list[Check], target: Target, trace: Recording, top: Model) -> tuple[str, ...]:
+    """The held-out check, with advice if it failed. `top` is the policy of the top speed."""
     if not checks:
         least = max(LEAST_JOBS, trace.servers)
         return (
@@ -23,17 +24,26 @@ def verdict(checks: list[Check], target: Target, trace: Recording) -> tuple[str,
         )
     sentences = [_result(c, *names, target) for c, names in zip(checks, HALVES, strict=True)]
     if any(c.top_speed.meets_target and not c.outcome.meets_target for c in checks):
-        more = max(2 * target.headroom, _FIRST_HEADROOM)
-        sentences.append(
-            "So expect the recommended policy to miss at times, too. For a margin, at some cost "
-            f"in power, ask for {'more ' if target.headroom else ''}headroom (--headroom {more:g})."
-        )
+        advice = _margin(target, trace, top)
+        sentences.append(f"So expect the recommended policy to miss at times, too. {advice}")
     elif not all(c.top_speed.meets_target for c in checks):
         sentences.append(
             "No headroom can mend that. Traffic like that half's needs more servers or a longer "
             "target."
         )
     return tuple(sentences)
+
+
+def _margin(target: Target, trace: Recording, top: Model) -> str:
+    """Advice on the most headroom to add that the top speed still has room for."""
+    for more in _MORE_HEADROOM:
+        wider = target._replace(headroom=target.headroom + more)
+        if wider.tried(trace, top).meets_target:
+            return (
+                f"For a margin, at some cost in power, ask for {'more ' if target.headroom else ''}"
+                f"headroom (--headroom {wider.headroom:g})."
+            )
+    return "The top speed leaves no room for more headroom, so a margin needs more servers."
 
 
 def _result(check: Check, seen: str, unseen: str, target: Target) -> str:
