@@ -36,6 +36,13 @@ def test_rows_keep_their_lines_across_blocks(read, monkeypatch):
     assert "missing size (the first is line 1202)" in " ".join(trace.notes)
 
 
+def test_a_row_of_units_may_repeat_the_names_unit_but_not_contradict_it(read):
+    rows = "time_ms,tokens\n{},-\n0,4\n1500,1\n6000,7\n"
+    assert_usual(read(rows.format("ms")))
+    with pytest.raises(ModelError, match="milliseconds, but the row under it gives seconds"):
+        read(rows.format("s"))
+
+
 def test_statistics(read):
     trace = read("time,size\n16,7\n10,4\n11.5,1\n")
     assert_usual(trace)

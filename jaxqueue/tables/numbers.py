@@ -22,6 +22,7 @@ from jaxqueue.tables.cells import (
     is_missing,
     quoted,
     unit_named,
+    words,
 )
 from jaxqueue.tables.table import Table
 
@@ -65,6 +66,12 @@ def stated_unit(table: Table, name: str) -> Unit | None:
     label = "" if _RATE.search(name) else table.label(name)
     last = unit_named(label.rpartition(" ")[2])
     if last and last.kind != "count" and not label.endswith(" m"):
+        own = unit_named(words(name).partition(" ")[2].rpartition(" ")[2])
+        if own and own.kind == last.kind and own != last:
+            raise ModelError(
+                f"{table.path}: the name {quoted(name)} gives the unit {own.name}, but the row "
+                f"under it gives {last.name}. Correct one of them."
+            )
         return last
     return unit_named(found[0]) if (found := _ANYWHERE.search(label)) else None
 
