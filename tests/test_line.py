@@ -152,7 +152,7 @@ def test_a_real_failed_allocation_is_retried_with_fewer_rows(first_call):
 
     found = run({"r1": values(200)}, Echo(allocate))["mean_workload"]
     np.testing.assert_allclose(found, 1000 * values(200) + 20)
-    assert counts == [256, 128, 64, 64, 64, 64]
+    assert counts == [504, 252, 126, 63, 63, 63, 63]
 
 
 def test_another_error_stops_the_line():
@@ -164,7 +164,7 @@ def test_another_error_stops_the_line():
 
     with pytest.raises(ValueError, match="broken"):
         run({"r1": values(10**6)}, Echo(fail))
-    assert set(counts) == {256}
+    assert set(counts) == {504}
     assert len(counts) <= 2 * machine.cpu_cores()
 
 
@@ -189,11 +189,12 @@ def test_a_sweep_is_traced_once_for_each_shape_and_without_guards(monkeypatch):
         return Program(chex.assert_max_traces(noted, n=most))
 
     for name in ("_one_pass", "_after_pass"):
-        monkeypatch.setattr(paper, name, counted(getattr(paper, name).function, 2))
-    for curves, levels, idle in ((3, 2, [1]), (3, 2, [1]), (700, 300, range(9))):
-        grid = {"arrival_rate": values(curves), "wake_threshold": range(levels), "idle": idle}
-        jq.sweep(THREE_SPEEDS.replace(holding=curves), grid)
-    assert paths == ["plain", "plain"]
+        monkeypatch.setattr(paper, name, counted(getattr(paper, name).function, 3))
+    # Up to 32 thresholds are one block. 300 and 320 both go five blocks at a time: a new shape.
+    for curves, levels, traces in ((3, 2, 2), (3, 2, 2), (700, 30, 2), (40, 300, 3), (90, 320, 3)):
+        grid = {"arrival_rate": values(curves), "wake_threshold": range(levels)}
+        jq.sweep(THREE_SPEEDS.replace(holding=curves), grid | {"idle": range(levels % 7)})
+        assert paths == ["plain"] * traces
 
 
 SLOPE = [1.0]

@@ -92,7 +92,10 @@ def test_each_held_out_policy_is_tested_on_a_half_that_it_never_saw(bursty_answe
     assert before.model.speed == after.model.speed
     assert not after.meets_target
     assert "missed the target on the second half" in repr(changed).partition("The policy")[0]
-    assert any("--headroom 0.25" in note for note in changed.notes)
+    # The advice is the most headroom that the top speed has room for.
+    at_top = [np.quantile(one_speed_responses(times, sizes * m, 2.4), 0.95) for m in (1.2, 1.25)]
+    assert at_top[0] <= BURSTY["target"] < at_top[1]
+    assert any("--headroom 0.2)" in note for note in changed.notes)
 
 
 def test_the_same_input_gives_the_same_answer(bursty_answer):

@@ -18,7 +18,9 @@ from jaxqueue.tables.table import Table
 from jaxqueue.tables.times import GAPS, epoch_unit
 
 # Each pattern is searched for in the words of a column's name. A row of units may repeat its unit.
-_UNIT = r"( (in )?(\w?s|\w*sec\w*|millis|min\w*|h\w*|days?|(hh )?mm ss|hh mm|\w{0,2}b(ytes)?)){0,2}$"
+_UNIT = (
+    r"( (in )?(\w?s|\w*sec\w*|millis|min\w*|h\w*|days?|(hh )?mm ss|hh mm|\w{0,2}b(ytes)?)){0,2}$"
+)
 _TIME = rf"^(t|times?){_UNIT}"
 _ARRIVAL = (
     r"^(?!.*\b(rate|cold|count|delay|latency)\b).*\b(time ?stamps?|ts|epoch|date|datetime"

@@ -94,9 +94,12 @@ def set_attributes(path: Path, **changes: Any) -> None:
     content = json.loads(target.read_bytes())
     if not changes.items() <= content["attributes"].items():
         content["attributes"] |= changes
-        draft.write_text(json.dumps(content, indent=2), encoding="utf-8")
-        flush([draft])
-        os.replace(draft, target)
+        try:
+            draft.write_text(json.dumps(content, indent=2), encoding="utf-8")
+            flush([draft])
+            os.replace(draft, target)
+        finally:
+            draft.unlink(missing_ok=True)
         flush([path])
 
 
