@@ -74,7 +74,7 @@ class Echo:
     """A kernel whose mean workload is 1000 r1 + cap + threshold, and whose power is zero."""
 
     before: object = lambda rows: None
-    fields, about = paper.PaperKernel.fields, {}
+    fields, about, is_slow = paper.PaperKernel.fields, {}, False
 
     def row_floats(self, plan, model):
         return 1
@@ -127,7 +127,7 @@ def test_64_cores_each_get_a_batch_at_once(monkeypatch):
         by_thread[threading.get_ident()] += 1
         together.wait()
 
-    run({"wake_threshold": values(9), "r1": values(2 * 64 * 504)}, Echo(meet))
+    run({"wake_threshold": values(9), "r1": values(2 * 64 * 520)}, Echo(meet))
     assert list(by_thread.values()) == [2] * 64
 
 
@@ -152,7 +152,14 @@ def test_a_real_failed_allocation_is_retried_with_fewer_rows(first_call):
 
     found = run({"r1": values(200)}, Echo(allocate))["mean_workload"]
     np.testing.assert_allclose(found, 1000 * values(200) + 20)
-    assert counts == [504, 252, 126, 63, 63, 63, 63]
+    assert counts == [520, 260, 130, 65, *[32] * 7]
+
+
+@pytest.mark.parametrize(("curves", "rows"), [(3, 8), (100, 50), (1024, 512), (1100, 288)])
+def test_a_slow_kernels_batches_are_shared_equally_between_the_cores(monkeypatch, curves, rows):
+    monkeypatch.setattr(machine, "cpu_cores", lambda: 2)
+    plan = Plan.of(PAPER, {"r1": values(curves)}, None, ["cost"])
+    assert sizing.rows_for(plan, memory.Memory(plan).tiles, 5000, [CPU], is_slow=True) == rows
 
 
 def test_another_error_stops_the_line():
@@ -164,7 +171,7 @@ def test_another_error_stops_the_line():
 
     with pytest.raises(ValueError, match="broken"):
         run({"r1": values(10**6)}, Echo(fail))
-    assert set(counts) == {504}
+    assert set(counts) == {520}
     assert len(counts) <= 2 * machine.cpu_cores()
 
 

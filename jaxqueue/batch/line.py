@@ -35,7 +35,7 @@ def run(plan: Plan, kernel: Kernel, end: End, advance: Callable[[int], None]) ->
     if not end.tiles:
         return
     devices, structures = usable_devices(), Structures(plan)
-    rows = rows_for(plan, end.tiles, _row_floats(plan, kernel, structures), devices)
+    rows = rows_for(plan, end.tiles, _row_floats(plan, kernel, structures), devices, kernel.is_slow)
     compute, price = Computer(plan, kernel, structures, devices, rows), Pricer(plan)
     with thread_pool(threads_for(devices)) as in_order:
         stream = batches(plan, structures, end.tiles, rows)

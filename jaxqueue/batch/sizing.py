@@ -11,18 +11,21 @@ from jaxqueue.batch.structures import Structures
 # On a CPU, larger batches fall out of the cache and gain nothing.
 _CPU_ROWS, _CPU_BYTES = 512, 2**27
 _GPU_ROWS, _GPU_SHARE = 2**16, 1 / 8
-_LEAST_ROWS, _FEW_CORES = 64, 4
+_LEAST_ROWS, _VECTOR, _FEW_CORES = 64, 8, 4
 # A batch's results wait in the host's memory until they are priced.
 _MOST_RESULTS = 2**24
 # A pass is made again for each band of thresholds, beside which it costs little.
 _BAND, _BAND_OF_FEW_CURVES, _FEW_CURVES = 1024, 2**16, 32
 
 
-def rows_for(plan: Plan, tiles: list[Tile], row_floats: int, devices: list[Any]) -> int:
+def rows_for(
+    plan: Plan, tiles: list[Tile], row_floats: int, devices: list[Any], is_slow: bool = False
+) -> int:
     """The rows of one call to a kernel, of which each holds this many numbers on the device.
 
     On a few cores it does not follow the sweep's length, so one program serves any sweep.
-    Many cores split a short sweep between them. A GPU's batches are fitted to it in equal shares.
+    Many cores split a short sweep between them. For a GPU or a slow kernel, the batches are
+    fitted to the sweep in equal shares.
     """
     band = tiles[0].band
     width, curves = band.stop - band.start, sum(t.curve_count for t in tiles if t.band == band)
@@ -33,15 +36,16 @@ def rows_for(plan: Plan, tiles: list[Tile], row_floats: int, devices: list[Any])
     most, budget = (_CPU_ROWS, _CPU_BYTES) if on_cpu else (_GPU_ROWS, int(memory * _GPU_SHARE))
     most = max(1, min(most, budget // (8 * row_floats), _MOST_RESULTS // width))
     most = 2 ** (most.bit_length() - 1)
-    if on_cpu:
-        cores = machine.cpu_cores()
+    cores = machine.cpu_cores()
+    if on_cpu and not is_slow:
         while cores > _FEW_CORES and most > _LEAST_ROWS and curves < most * cores:
             most //= 2
         # Rows of an array that lie a power of two apart compete for the same lines of the cache.
-        return most - 8 if most > _LEAST_ROWS else most
+        return most + 8 if most > _LEAST_ROWS else most
     curves = math.ceil(curves / Structures(plan).count)
-    count = len(devices) * math.ceil(curves / (len(devices) * most))
-    return min(most, _rounded_up(max(math.ceil(curves / count), _LEAST_ROWS)))
+    hands, least = (cores, _VECTOR) if on_cpu else (len(devices), _LEAST_ROWS)
+    count = hands * math.ceil(curves / (hands * most))
+    return min(most, _rounded_up(max(math.ceil(curves / count), least)))
 
 
 def widest_band(plan: Plan) -> int:

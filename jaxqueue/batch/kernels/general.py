@@ -43,6 +43,7 @@ def general_kernel(plan: Plan) -> tuple[Plan, "GeneralKernel"]:
 class GeneralKernel:
     tails: Tails
     about: ClassVar[dict[str, str]] = {}
+    is_slow: ClassVar[bool] = False
 
     @property
     def fields(self) -> tuple[str, ...]:

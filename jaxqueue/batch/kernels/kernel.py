@@ -33,6 +33,10 @@ class Kernel(Protocol):
     def about(self) -> dict[str, str]:
         """Attributes for the result. A store is resumed only if they are the same."""
 
+    @property
+    def is_slow(self) -> bool:
+        """Whether padding a batch could take longer than compiling for the sweep's own length."""
+
     def row_floats(self, plan: Plan, model: Model) -> int:
         """About how many numbers one row holds on the device."""
 

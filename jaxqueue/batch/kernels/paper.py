@@ -31,6 +31,7 @@ _SAMPLED_ROWS, _SAMPLED_SPEEDS = 3, 256
 class PaperKernel:
     fields = Averages._fields[:8]
     about: ClassVar[dict[str, str]] = {}
+    is_slow: ClassVar[bool] = False
 
     def row_floats(self, plan: Plan, model: Model) -> int:
         phases, steps = plan.shapes_of(model)

@@ -28,6 +28,7 @@ from jaxqueue.simulation.server import Server, timers
 
 # With a power of two rows, the rows of a table would compete for the same lines of the cache.
 _SPARE_ROWS = 8
+_MANY_JOBS = 5000
 
 
 def replay_kernel(plan: Plan, trace: Any) -> tuple[Plan, "ReplayKernel"]:
@@ -62,6 +63,10 @@ class ReplayKernel:
         times, sizes, _ = self.trace
         digest = hashlib.sha256(np.concatenate([times, sizes]).astype("<f8").data).hexdigest()
         return {"trace": f"{len(sizes)} jobs over a time of {times[-1]:g}, SHA-256 {digest}"}
+
+    @property
+    def is_slow(self) -> bool:
+        return len(self.trace.sizes) >= _MANY_JOBS
 
     def row_floats(self, plan: Plan, model: Model) -> int:
         return 20 * plan.shapes_of(model)[1] + 4096
@@ -115,7 +120,7 @@ def _policies(model: Model, values: dict, *, count: int, code: Any) -> tuple:
 
 
 def _by_step(values: Array, count: int) -> np.ndarray:
-    spare = _SPARE_ROWS if count >= 8 * _SPARE_ROWS else 0
+    spare = _SPARE_ROWS if count % (8 * _SPARE_ROWS) == 0 else 0
     return np.ascontiguousarray(filled(np.asarray(values), count + spare).T)
 
 

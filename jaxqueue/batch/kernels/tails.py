@@ -34,6 +34,7 @@ def tails_kernel(plan: Plan) -> tuple[Plan, "TailsKernel"]:
 class TailsKernel:
     names: tuple[str, ...]
     about: ClassVar[dict[str, str]] = {}
+    is_slow: ClassVar[bool] = False
 
     @property
     def fields(self) -> tuple[str, ...]:
