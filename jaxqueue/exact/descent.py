@@ -22,7 +22,8 @@ from jaxqueue.numerics.control import appended, choose, entry
 from jaxqueue.numerics.scaled import Scaled, larger, power_of_two
 
 AnyQueue = Queue | PlainQueue
-_TIME, _AREA, _ENERGY = np.eye(3)
+# Of the three weights, only the area's changes along a step.
+_AREA = np.array([0.0, 1.0, 0.0])
 
 
 class Descent(NamedTuple):
@@ -121,26 +122,23 @@ def _through(queue: AnyQueue, step: Step, blocks: Blocks, h: Scaled) -> tuple[Sc
     level = _weights(step.start, step.draw) * crossing
     rise = constant(_AREA, step.width) * (step.width * crossing)
 
-    def onto(columns: Array) -> tuple[Array, Array]:
-        added = product(level[:, None], columns[n, None]) + product(rise[:, None], columns[-1:])
-        return product(h.value, columns[:n]), added
+    carried = product(h.value, columns[:n])
+    added = product(jnp.stack([level, rise], axis=1), columns[n:])
 
-    carried, added = onto(columns[:, :n])
     reached = blocks.exponent + h.exponent
     exponent = larger(reached + h.first.shift(), blocks.growth)
-    lower = Scaled(carried, reached).at(exponent) + Scaled(added, blocks.growth).at(exponent)
+    lower = Scaled(carried[:, :n], reached).at(exponent)
+    lower += Scaled(added[:, :n], blocks.growth).at(exponent)
 
-    carried, added = onto(columns[:, n:])
     scale = blocks.growth + h.exponent
-    nested = carried[:, 0] + added[:, 0] * power_of_two(-h.exponent)
+    nested = carried[:, n] + added[:, n] * power_of_two(-h.exponent)
     integral = (level + rise / 2) * power_of_two(-scale) + queue.rate * crossing * nested
     return Scaled(lower, exponent), Scaled(integral, scale)
 
 
 def _weights(x: Array, draw: Array) -> Array:
     """What accrues in a unit of time at workload x: time, area and energy."""
-    time, area, energy = (constant(weight, x) for weight in (_TIME, _AREA, _ENERGY))
-    return time + area * spread(x, 3) + energy * spread(draw, 3)
+    return jnp.stack(jnp.broadcast_arrays(1.0, x, draw))
 
 
 def _pair(first: Array, second: Array) -> Array:
