@@ -182,7 +182,7 @@ def _mend_labels(path: Path, plan: Plan) -> None:
 def _locked(path: Path) -> Iterator[None]:
     """The system drops the lock when its process ends, however that ends."""
     file = path.with_name(f".{path.name}.lock")
-    lock = filelock.FileLock(file, blocking=False)
+    lock = filelock.FileLock(file, timeout=0)
     try:
         lock.acquire()
     except filelock.Timeout:
