@@ -22,6 +22,8 @@ FEW_EDGES, DOUBLINGS = 16, 10
 _CPU_GROUP, _GPU_GROUP = 5, 20
 # Where each lane has its own series, reading it costs more than a group's arithmetic.
 _CPU_GROUP_OF_OWN_JOBS = 40
+# Beyond this many lanes, two steps already fill a CPU's cache.
+_MANY_LANES = 512
 # What all lanes share is worked out for every step at once, up to this many numbers.
 _MOST_SHARED = 2**20
 
@@ -92,9 +94,10 @@ class PlainQueue(NamedTuple):
         walk = functools.partial(self._walk_in_groups, function, downwards)
         lane_count = jax.tree.leaves(state)[0].shape[-1]
         on_cpu = _CPU_GROUP if self.series.norm.size == 1 else _CPU_GROUP_OF_OWN_JOBS
+        on_cpu = 2 if lane_count > _MANY_LANES else on_cpu
         return lax.platform_dependent(
             state,
-            cpu=functools.partial(walk, most=on_cpu if lane_count <= 512 else 2, unroll=False),
+            cpu=functools.partial(walk, most=on_cpu, unroll=False),
             default=functools.partial(walk, most=_GPU_GROUP, unroll=True),
         )
 
