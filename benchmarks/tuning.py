@@ -33,7 +33,7 @@ def _contest(model, bounds, start, goal):
     found = {}
     calls = {
         "tune, 1 start": lambda: jq.tune(model, bounds, starts=1),
-        "tune, 6 starts": lambda: jq.tune(model, bounds),
+        "tune, defaults": lambda: jq.tune(model, bounds),
     }
     for name, (seconds, compiling, solution) in race(calls, rounds=3).items():
         cost = printed.metrics(solution.model)["cost"]
