@@ -51,7 +51,7 @@ def main():
     jax.devices()
     target = Path(__file__).with_name("a100.txtpb").read_text()
     topology = topologies.get_topology_desc("", "cuda", target_config=target, topology="1x1x1")
-    sharding = jax.sharding.SingleDeviceSharding(topology.devices[0])
+    sharding = jax.sharding.make_single_device_sharding(topology.devices[0])
 
     def on_gpu(leaf):
         return jax.ShapeDtypeStruct(

@@ -52,7 +52,7 @@ class Program:
 
     def _prepare(self, static: tuple, structure: Any, types: tuple) -> Any:
         device = usable_devices()[0]
-        sharding = jax.sharding.SingleDeviceSharding(device)
+        sharding = jax.sharding.make_single_device_sharding(device)
         options = self.cpu_options if device.platform == "cpu" else {}
 
         def flat(*leaves: Any) -> Any:
