@@ -17,6 +17,11 @@ class Status(enum.IntEnum):
     INVALID = 2  # a parameter is malformed
     OUT_OF_RANGE = 3  # float64 cannot give the promised accuracy
 
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        # Python 3.13 no longer looks up what cannot be hashed, such as an entry of a JAX array.
+        return next((status for status in cls if status.value == value), None)
+
 
 class Metrics(NamedTuple):
     """The long-run behaviour of one model."""
