@@ -158,7 +158,7 @@ def test_fit(cli):
 
 def test_a_files_text_stays_text(cli):
     name = r"[bold]$\bad{x$" + "\x1b[2J"
-    Path("log.csv").write_text("\n".join([name, *map(str, [3, 1, 4, 1, 5, 9, 2, 6] * 5)]))
+    Path("log.csv").write_text("\n".join([name, *map(str, range(1, 40))]))
     code, out, err = cli("fit", "log.csv", "--phases", 4, "--plot", "a.png")
     assert code == 0
     assert "[bold]$" in err

@@ -122,6 +122,10 @@ def _rises(table: Table, name: str, fewest: int) -> bool:
     return np.corrcoef(np.argsort(values, kind="stable"), np.arange(len(values)))[0, 1] > 0.95
 
 
+def _counts_from_one(values: np.ndarray) -> bool:
+    return np.array_equal(values, np.arange(1, len(values) + 1))
+
+
 def _time_column(table: Table, size_name: str | None) -> str | None:
     others = [name for name in table.names if name != size_name]
     named = [n for n in table.named(f"{_ARRIVAL}|{_TIME}", others) if not table.named(GAPS, [n])]
@@ -172,5 +176,7 @@ def _is_like_times(table: Table, name: str, time_name: str | None) -> bool:
     if table.named(f"{_START}|{_END}|{_ARRIVAL}|{GAPS}", [name]) or _is_epoch(table, name):
         return True
     ends, starts = table.values(name), table.values(time_name) if time_name else np.zeros(0)
+    if len(table.names) == 1 and not table.named(_TIME) and _counts_from_one(ends):
+        return False  # With nothing beside them to number or to time, 1, 2, 3, ... are sizes.
     follows = 8 <= len(starts) == len(ends) and (ends >= starts).all()
     return _rises(table, name, 8) or bool(follows and np.std(ends - starts) < 0.7 * np.std(ends))
