@@ -11,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
-COMMIT = "7514aa9"
+COMMIT = "278cb3b"
 ROOT = Path(__file__).parents[1]
 
 

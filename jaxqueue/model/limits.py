@@ -1,4 +1,7 @@
-"""A limit on a metric: the most that it may be, or a pair of the least and the most."""
+"""A limit on a metric: the most that it may be, or a pair of the least and the most.
+
+In a grid, the key "max_" + metric is an axis of upper limits.
+"""
 
 import math
 import reprlib
@@ -8,9 +11,12 @@ from typing import Any
 import numpy as np
 
 from jaxqueue.errors import ModelError
+from jaxqueue.model.metric_names import parse_metric
+from jaxqueue.model.model import Model, parameter_names
 from jaxqueue.model.value import Rule, enforce, numbers
 
 Limit = float | tuple[float, float]
+AXIS_PREFIX = "max_"
 
 
 def checked_limit(field: str, given: Any) -> Limit:
@@ -29,6 +35,37 @@ def checked_limit(field: str, given: Any) -> Limit:
             "lower limit first."
         )
     return limit
+
+
+def limited_metric(model: Model, key: object) -> str | None:
+    """The metric that a grid's key limits, or None if the key is no axis of limits.
+
+    A field of a user's curve, such as `max_speed`, stays a parameter.
+    """
+    if not isinstance(key, str) or not key.startswith(AXIS_PREFIX) or key in parameter_names(model):
+        return None
+    metric = key.removeprefix(AXIS_PREFIX)
+    try:
+        parse_metric(metric)
+    except ModelError as error:
+        raise ModelError(f"{key} is neither a parameter nor a limit on a metric. {error}") from None
+    return metric
+
+
+def limit_axes(model: Model, grid: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """The grid's axes of limits, checked, under their keys and in their order."""
+    axes = {}
+    for key, given in grid.items():
+        if limited_metric(model, key) is None:
+            continue
+        values = numbers(key, given, None)
+        if values.ndim != 1 or not len(values):
+            raise ModelError(
+                f"{key} must be a list with at least one limit, but is {reprlib.repr(given)}."
+            )
+        enforce(Rule(key, values, values > -np.inf, "a finite number, or inf for no limit"))
+        axes[key] = values
+    return axes
 
 
 def ends(limit: Limit) -> tuple[float, float]:
