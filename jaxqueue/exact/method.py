@@ -33,6 +33,10 @@ class Distribution(Protocol):
     def size(self) -> int:
         """About the side of the largest matrix that one level needs."""
 
+    @property
+    def working_above(self) -> Array:
+        """For each edge, the probability that the server is at work above it."""
+
     def averages(self, status: Array) -> Averages: ...
 
     def local(self, x: Array) -> Local: ...

@@ -11,13 +11,15 @@ from jax import Array
 
 from jaxqueue.errors import ModelError
 from jaxqueue.exact.response.metrics import TOO_COARSE, Responses
+from jaxqueue.exact.response.outline import Survey
 from jaxqueue.exact.response.questions import MEAN_ERROR
 from jaxqueue.exact.response.search import Found
 from jaxqueue.exact.solver import Solver
 from jaxqueue.model.metrics import Status
 from jaxqueue.model.model import Model, checked
-from jaxqueue.model.standard import standardised
+from jaxqueue.model.standard import in_double, standardised
 from jaxqueue.model.value import Rule, enforce, numbers, probability
+from jaxqueue.numerics.control import differentiate_if
 from jaxqueue.numerics.inversion import tail_by_windows
 from jaxqueue.numerics.precision import Real, in_float64, is_traced
 from jaxqueue.programs.program import program
@@ -34,7 +36,7 @@ class ResponseTime:
     """
 
     _model: Model
-    _solver: Solver
+    _survey: Survey
     _sizes: Responses = field(metadata={"static": True})
 
     @property
@@ -53,9 +55,7 @@ class ResponseTime:
         enforce(Rule("t", t, t == t, "a number"))
         if is_traced(self, t):
             return self._each("late", t)
-        return tail_by_windows(
-            lambda times: self._ask("late", f"P(response time > {times[0]:g})", times).value, t
-        )
+        return tail_by_windows(self._late, t)
 
     def cdf(self, t: Real) -> Real:
         """P(R <= t), with the same absolute error as `sf`."""
@@ -73,8 +73,18 @@ class ResponseTime:
         ]
         return np.reshape(found, np.shape(p))[()]
 
+    def _late(self, times: np.ndarray) -> Array | np.ndarray:
+        """For times that fit in one window. If they fail together, each tries its own."""
+        distinct, places = np.unique(times, return_inverse=True)
+        try:
+            return self._ask("late", f"P(response time > {times[0]:g})", times).value
+        except ModelError:
+            if len(distinct) == 1:
+                raise
+        return np.array([self._late(np.full_like(times, t))[0] for t in distinct])[places]
+
     def _ask(self, method: str, what: str, *arguments: Any) -> Found:
-        ask = functools.partial(_asked, self._solver, self._model, *arguments, method=method)
+        ask = functools.partial(_asked, self._model, self._survey, *arguments, method=method)
         if is_traced(self):
             return ask(sizes=self._sizes)
         found = ask(sizes=self._sizes.first)
@@ -89,7 +99,7 @@ class ResponseTime:
 
         def ask(argument: Array) -> Array:
             argument = argument[None] if method == "late" else argument
-            found = _asked(self._solver, self._model, argument, method=method, sizes=self._sizes)
+            found = _asked(self._model, self._survey, argument, method=method, sizes=self._sizes)
             return found.value.reshape(())
 
         return in_float64(jnp.vectorize(ask))(arguments)
@@ -111,14 +121,20 @@ def response_time(model: Model) -> ResponseTime:
     """
     sizes, model = Responses.of(checked(model)), standardised(model)
     solver = Solver.of(model)
-    solver.require(model)
-    return ResponseTime(model, solver, sizes)
+    survey = _surveyed(solver, model)
+    if not is_traced(survey) and survey.status != Status.OK:
+        raise ModelError(solver.explain(model, Status(survey.status)))
+    return ResponseTime(model, survey, sizes)
 
 
 @in_float64
 @program
-def _asked(solver: Solver, model: Model, *arguments: Array, method: str, sizes: Responses) -> Found:
-    def ask(_: Solver, model: Model, status: Array, *arguments: Array) -> Found:
-        return getattr(sizes, method)(model, status == Status.OK.value, *arguments)
+def _surveyed(solver: Solver, model: Model) -> Survey:
+    return solver.survey(in_double(model), solver.status(model))
 
-    return solver.admitted(ask, model, *arguments)
+
+@in_float64
+@program
+def _asked(model: Model, survey: Survey, *arguments: Array, method: str, sizes: Responses) -> Found:
+    ask = getattr(sizes, method)
+    return differentiate_if(ask, survey.is_ok, (in_double(model), survey, *arguments))

@@ -17,6 +17,7 @@ from jaxqueue.exact.method import TRY_AGAIN, Distribution, Method
 from jaxqueue.exact.poisson.method import Poisson
 from jaxqueue.exact.quantiles import quantile
 from jaxqueue.exact.response.metrics import ROW_FLOATS, Responses
+from jaxqueue.exact.response.outline import Survey
 from jaxqueue.model.metric_names import RESPONSES, MetricName
 from jaxqueue.model.metrics import Averages, Status
 from jaxqueue.model.model import EXTENSIONS, Model
@@ -140,15 +141,19 @@ class Solver:
             averages, tails = self.method.solve(model, status, self.arguments[places(_SF)])
             asked = asked.at[places(_SF)].set(tails)
         if self.responses is not None:
-            wanted = jnp.equal(averages.status, Status.OK.value)
+            named, survey = self.responses.named, self.survey(model, jnp.asarray(averages.status))
             ways |= {
-                kind: functools.partial(self.responses.named, kind, model, wanted)
+                kind: lambda x, kind=kind: named(kind, model, survey, x).value  # type: ignore[misc]
                 for kind in RESPONSES
             }
         for kind, way in ways.items():
             if kind in self.kinds:
                 asked = asked.at[places(kind)].set(lax.map(way, self.arguments[places(kind)]))
         return _complete(averages, asked)
+
+    def survey(self, model: Model, status: Array) -> Survey:
+        """What response times need. It adds edges to the curve, so it cannot use shared tables."""
+        return Survey.of(self.method.attempts[-1].distribution, model, status)
 
     def distribution(self, model: Model) -> Distribution:
         return self.admitted(lambda solver, *rest: solver.method.distribution(*rest), model)

@@ -8,6 +8,7 @@ import pytest
 from scipy import optimize
 
 import jaxqueue as jq
+from jaxqueue.exact.response_time import ResponseTime, _asked
 from tests.fluid_models import BURSTS
 from tests.models import COSTS, ROOT, THREE_SPEEDS, case_model, mm1
 
@@ -15,6 +16,7 @@ pytestmark = pytest.mark.slow
 # From 300 million simulated jobs each: a value, then its standard error.
 CASES = json.loads((ROOT / "tests/data/response_cases.json").read_text())
 STANDBY = jq.Costs(0.1, 1.0, 0.6, 30.0, standby=1.5)
+TRAP = jq.Model(1.0, jq.PhaseType.erlang(2, 1.0), jq.Steps([30, 70], [4, 0.5, 4]), 0.0, COSTS)
 
 
 def simulated_model(case):
@@ -73,6 +75,63 @@ def test_a_quantile_at_a_jump_in_the_density():
     times = np.interp(sizes, [0, 1, 2, 6], [0, 2, 2.4, 3.4])
     shares = 1 - (1 + sizes) * np.exp(-sizes)
     assert jq.response_time(model).quantile(shares) == pytest.approx(times, rel=1e-3)
+
+
+def test_short_times_beside_long_ones():
+    times = np.array([1e-9, 1e-6, 1e-4, 1e-3, 0.01, 1, 20])
+    assert jq.response_time(mm1(0.5)).sf(times) == pytest.approx(np.exp(-times / 2), rel=1e-3)
+
+
+def test_times_that_fail_together_are_tried_alone(monkeypatch):
+    ask = ResponseTime._ask
+
+    def only_alone(self, method, what, times):
+        if np.ptp(times) or times[0] == 1.3:
+            raise jq.ModelError(what)
+        return ask(self, method, what, times)
+
+    monkeypatch.setattr(ResponseTime, "_ask", only_alone)
+    found, times = jq.response_time(mm1(0.5)), np.array([1.2, 1.0, 1.1])
+    assert found.sf(times) == pytest.approx(np.exp(-times / 2), rel=1e-3)
+    with pytest.raises(jq.ModelError, match=r"> 1\.3"):
+        found.sf([1.0, 1.3])
+
+
+@pytest.mark.parametrize("digits", [7, 9, 10])
+def test_far_quantiles(digits):
+    found = jq.response_time(mm1(0.5)).quantile(1 - 10.0**-digits)
+    assert found == pytest.approx(2 * digits * np.log(10), rel=1e-3)
+
+
+def test_a_quantile_that_rounding_hides_is_withheld():
+    with pytest.raises(jq.ModelError, match="promised accuracy"):
+        jq.response_time(mm1(0.5)).quantile(1 - 1e-14)
+
+
+def test_a_workload_that_lives_beyond_a_fast_stretch():
+    """No run is long enough to get there, so the replay starts there."""
+    model = TRAP.replace(edges=[30, 70])
+    times = np.cumsum(np.append(0.0, np.random.default_rng(0).exponential(size=200_000)))
+    sizes = np.append(70.0, np.random.default_rng(1).gamma(2, 0.5, size=200_000))
+    expected = jq.replay(model, times, sizes).mean_response_time
+    assert jq.response_time(model).mean == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize("edges", [[10, 20], [15, 25], [15, 22], [30, 70], [300, 700]])
+def test_the_first_grids_do_not_miss_a_slow_band(x64, edges):
+    """Coarse grids agree with each other that the band is empty."""
+    found = jq.response_time(TRAP.replace(edges=edges))
+    first = _asked(found._model, found._survey, method="mean", sizes=found._sizes.first)
+    assert np.isnan(first.value)
+    assert first.is_open
+
+
+def test_a_hessian_is_refused_with_the_reason(x64):
+    def mean(rate):
+        return jq.response_time(THREE_SPEEDS.replace(arrival_rate=rate)).mean
+
+    with pytest.raises(jq.ModelError, match="only first derivatives"):
+        jax.eval_shape(jax.hessian(mean), 1.0)
 
 
 def test_the_ends_and_the_units():

@@ -36,6 +36,7 @@ class Around(NamedTuple):
     above: Up
     woken: Float[Array, "1 columns #lanes"]
     time_below: Float[Array, "#lanes"]  # spent working below its floor
+    time: Float[Array, "#lanes"]  # and within it
 
 
 class Distribution(NamedTuple):
@@ -69,6 +70,13 @@ class Distribution(NamedTuple):
         found = self.cycle
         loaded = found.active[TIME] + found.times.loaded_asleep + found.waking
         return lax.stop_gradient((found.active[AREA] + found.times.area) / loaded)
+
+    @property
+    def working_above(self) -> Array:
+        above = lax.cumsum(self.around.time, reverse=True)[1:] / self.length
+        # The threshold's own edge is left out.
+        is_below = np.arange(len(above) - 1) < self.system.stairs.locate(self.threshold)
+        return jnp.where(is_below, above[:-1], above[1:])
 
     def near_quantile(self, p: Array) -> Array:
         return self.scale
@@ -130,9 +138,8 @@ class Distribution(NamedTuple):
 def _around(passed: Passed, target: Array, starts: Starts) -> Around:
     def visit(time: Array, index: Array, step: Passed, crossed: Crossings) -> tuple[Array, Around]:
         falling = jnp.where(index < len(passed.down) - 1, crossed.falling, 0.0)
-        return time + _times(crossed.rows, step.step, len(step.down))[0], Around(
-            crossed.rising, falling, step.above, step.woken, time
-        )
+        within = _times(crossed.rows, step.step, len(step.down))[0]
+        return time + within, Around(crossed.rising, falling, step.above, step.woken, time, within)
 
     return cross_all(passed, target, starts, visit, jnp.zeros(1))[1]
 

@@ -57,6 +57,10 @@ class Distribution(NamedTuple):
     def size(self) -> int:
         return len(self.queue.jobs.remaining)
 
+    @property
+    def working_above(self) -> Array:
+        return self.passed.later[:-1]
+
     def share(self, time: Scaled) -> Array:
         """A time in each cycle as a probability."""
         return time.over(self.passed.length)

@@ -40,7 +40,8 @@ class Grid(NamedTuple):
     parts: Parts
     plane: Plane
     starts: Starts
-    drains: Float[Array, "bounds"]  # G at the bounds of the cells of `starts`
+    nodes: Float[Array, "bounds"]  # the bounds of the cells of `starts`
+    drains: Float[Array, "bounds"]  # G at each
     asleep: Cells  # those cells, but empty above the threshold
 
     @classmethod
@@ -51,9 +52,16 @@ class Grid(NamedTuple):
             parts,
             Plane.of(parts, outline, split, finest),
             starts_on(parts, nodes, sleeps),
+            nodes,
             parts.drain(nodes)[0],
             Cells.of(parts.jobs, jnp.where(sleeps, jnp.diff(nodes), 0.0)).in_turn,
         )
+
+    @property
+    def area(self) -> Array:
+        """The mean workload over the arrival rate."""
+        middles = (self.nodes[1:] + self.nodes[:-1]) / 2
+        return middles @ (self.starts.time_working + self.starts.time_waiting)
 
     def mean(self) -> Array:
         """Minus the transform's slope at zero, from a tiny imaginary step."""

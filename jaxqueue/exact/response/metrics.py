@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxqueue.errors import ModelError
+from jaxqueue.exact.response.outline import Survey
 from jaxqueue.exact.response.parts import Parts
 from jaxqueue.exact.response.questions import Late, Mean, Quantile, Question
 from jaxqueue.exact.response.search import FIRST_SPLIT, Found
@@ -32,8 +33,9 @@ TOO_COARSE = (
 class Responses:
     """The sizes of the grids, so it can be a static argument of a program.
 
-    Its functions take one model in float64, whose curve is the package's own, and suit `vmap` and
-    `grad`. Their values are NaN, with no derivative, unless `wanted` and as accurate as promised.
+    Its functions take one model in float64, whose curve is the package's own, and its survey. They
+    suit `vmap` and `grad`. Their values are NaN, with no derivative, unless the survey's status is
+    OK and they are as accurate as promised.
     """
 
     finest: int  # the most cells into which each of the outline's may be cut
@@ -67,43 +69,49 @@ class Responses:
         """The grids that serve most models, which compile in a third of the time."""
         return Responses(FIRST_SPLIT)
 
-    def named(self, kind: str, model: Model, wanted: Array, argument: Array) -> Array:
-        """One of the `RESPONSES`."""
+    def named(self, kind: str, model: Model, survey: Survey, argument: Array) -> Found:
+        """One of the `RESPONSES`, with a scalar value."""
         if kind == MEAN_RESPONSE:
-            return self.mean(model, wanted).value
+            return self.mean(model, survey)
         if kind == LATE:
-            return self.late(model, wanted, argument[None]).value[0]
-        return self.quantile(model, wanted, argument).value
+            found = self.late(model, survey, argument[None])
+            return found._replace(value=found.value[0])
+        return self.quantile(model, survey, argument)
 
-    def mean(self, model: Model, wanted: Array) -> Found:
-        return self._answer(model, Mean(), wanted, (FIRST_SPLIT, 16, 64))
+    def mean(self, model: Model, survey: Survey) -> Found:
+        return self._answer(model, survey, Mean(), True, (FIRST_SPLIT, 16, 64))
 
-    def late(self, model: Model, wanted: Array, times: Array) -> Found:
+    def late(self, model: Model, survey: Survey, times: Array) -> Found:
         """P(R > t) at a few times that fit in one window. Only one time can have a derivative."""
         is_inside = (times > 0) & (times < jnp.inf)
         question = Late(jnp.where(is_inside, times, 1.0))
-        found = self._answer(model, question, wanted & is_inside.any(), self._tail_splits)
+        found = self._answer(model, survey, question, is_inside.any(), self._tail_splits)
         end = jnp.where(times <= 0, 1.0, jnp.where(times == jnp.inf, 0.0, jnp.nan))
-        return _unless(is_inside, found, jnp.where(wanted, end, jnp.nan))
+        return _unless(is_inside, found, jnp.where(survey.is_ok, end, jnp.nan))
 
-    def quantile(self, model: Model, wanted: Array, p: Array) -> Found:
+    def quantile(self, model: Model, survey: Survey, p: Array) -> Found:
         is_inside = (p > 0) & (p < 1)
         question = Quantile(jnp.where(is_inside, p, 0.5))
-        found = self._answer(model, question, wanted & is_inside, self._tail_splits)
+        found = self._answer(model, survey, question, is_inside, self._tail_splits)
         end = jnp.where(p == 0, 0.0, jnp.where(p == 1, jnp.inf, jnp.nan))
-        return _unless(is_inside, found, jnp.where(wanted, end, jnp.nan))
+        return _unless(is_inside, found, jnp.where(survey.is_ok, end, jnp.nan))
 
     @property
     def _tail_splits(self) -> tuple[int, ...]:
         return FIRST_SPLIT, 8, max(8, self.finest // 2)
 
     def _answer(
-        self, model: Model, question: Question, wanted: Array, splits: tuple[int, ...]
+        self,
+        model: Model,
+        survey: Survey,
+        question: Question,
+        wanted: Array | bool,
+        splits: tuple[int, ...],
     ) -> Found:
         if not isinstance(model.wake_time, PhaseType | None):
             wanted &= model.wake_time == 0
         splits = tuple(sorted({min(split, self.finest) for split in splits}))
-        return answer(Parts.of(model), question, wanted, splits)
+        return answer(Parts.of(model), survey, question, wanted & survey.is_ok, splits)
 
 
 def _unless(is_inside: Array, found: Found, end: Array) -> Found:

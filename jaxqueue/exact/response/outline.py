@@ -1,5 +1,6 @@
 """The grids, chosen from where the model's jobs start and where they spend their time."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,60 +8,120 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Scalar
 
+from jaxqueue.exact.method import Distribution
 from jaxqueue.exact.response.parts import Parts
-from jaxqueue.exact.response.starts import starts_on
-from jaxqueue.numerics.control import entry
+from jaxqueue.model.curves import Steps
+from jaxqueue.model.jobs import PhaseType
+from jaxqueue.model.metrics import Status
+from jaxqueue.model.model import Model
 
 # Every grid divides these cells, in x and in y, evenly.
 AHEAD, BEHIND = 32, 16
 _MOST_EDGES = 7
-_SURVEYED = 256
-# The share of jobs that may start above the grid.
-_LEFT_OUT = 1e-9
+_LEVELS = 64
+# A share of the mean response time or workload may be left out that is this many times the jobs'.
+MEAN_SLACK = 100
+_TINY = 1e-300
 
 
 class Survey(NamedTuple):
-    """A rough look at where jobs start. It has no derivative."""
+    """Where the workload lives, from its exact distribution. It has no derivative."""
 
+    status: Int[Array, ""]
+    levels: Float[Array, " levels"]
+    working: Float[Array, " levels"]  # for each job, the time that is spent at work above each
+    # The share of jobs that start above each, or more if those matter more to a mean.
+    at_stake: Float[Array, " levels"]
+    area: Scalar  # the mean workload over the arrival rate
     scale: Scalar  # cells widen in proportion to this plus the level
-    reach: Scalar  # of x
-    depth: Scalar  # of y. More work than this behind a job changes nothing
-    edges: Int[Array, "edges"]  # the indices of those that matter most, or -1
+    edges: Int[Array, " edges"]  # the indices of those that matter most, or -1
     typical: Scalar  # a response time, to within a small factor
 
     @classmethod
-    def of(cls, parts: Parts) -> "Survey":
-        """The first look spans any scale that the model could have, and each narrows the next."""
+    def of(
+        cls, solve: Callable[[Model, Array], Distribution], model: Model, status: Array
+    ) -> "Survey":
+        """One pass of `solve` serves all the levels, as they are made edges of the curve."""
+        model = lax.stop_gradient(model)
+        parts, rate = Parts.of(model), model.arrival_rate
+        curve, load = parts.curve, rate * parts.jobs.mean
+        levels, edges = _levels(model, parts), curve.starts[1:]
+        every = jnp.sort(jnp.concatenate([levels, edges]))
+        speeds = jnp.append(curve.speeds[curve.locate(every)], curve.speeds[-1])
+        exact = solve(model.replace(speed=Steps(every, speeds)), status)
+        averages = exact.averages(status)
+        place = jnp.searchsorted(every, levels, method="compare_all")
+        working = jnp.append(averages.p_active, exact.working_above[place]) + _TINY
+        levels = jnp.append(0.0, levels)
 
-        def look(guess: tuple[Array, Array], _: None) -> tuple:
-            nodes = _widening(guess[0], 2 * guess[1], _SURVEYED - 1)
-            nodes = jnp.sort(jnp.append(nodes, jnp.minimum(parts.threshold, nodes[-1])))
-            starts = starts_on(parts, nodes, nodes[1:] <= parts.threshold)
-            above = jnp.append(lax.cumsum(starts.total, reverse=True), 0.0)
-            # Cells that are far too wide leave ripples, so the first small share is the end.
-            reach = nodes[jnp.argmax(above < _LEFT_OUT)]
-            above = jnp.where(nodes < reach, above, 0.0)
-            time = jnp.cumsum(above[:-1] * jnp.diff(parts.drain(nodes)[0]))
-            scale = jnp.minimum(nodes[1 + jnp.argmax(4 * time > time[-1])], 2 * parts.jobs.mean)
-            return (rounded(scale), rounded(reach)), (nodes, above, jnp.sum(starts.asleep))
-
-        longest = jnp.max(parts.jobs.remaining) + parts.threshold + parts.curve.starts[-1]
-        looks: tuple = lax.scan(look, (parts.jobs.mean / 8, 1e7 * longest), length=3)
-        (scale, reach), (nodes, above, asleep) = looks[0], entry(looks[1], -1)
-
-        edges, jumps = parts.curve.starts[1:], jnp.abs(jnp.diff(1 / parts.curve.speeds))
-        weights = jumps * jnp.interp(edges, nodes, above) * (scale + edges)
-        weights, chosen = lax.top_k(weights, min(len(edges), _MOST_EDGES))
-        last = jnp.max(jnp.where(jumps > 0, edges, 0.0), initial=parts.threshold)
-        depth = rounded(jnp.clip(last, scale, reach))
+        # As many jobs rise through a level as the server comes down through it.
+        widths, durations = jnp.diff(levels), jnp.diff(parts.drain(levels)[0])
+        decay = jnp.log(working[:-1] / working[1:]) / durations
+        crossing = working * jnp.append(decay, decay[-1]) / rate
+        work_above = _from_top(-jnp.diff(working) * widths / durations) / load
+        asleep = jnp.clip(1 - levels / (parts.threshold + _TINY), 0.0, work_above)
+        above = jnp.minimum(crossing + working + asleep * (1 - working[0]), 1.0)
 
         # A job seldom goes more slowly than the arriving work for long.
-        rate = 1 / jnp.mean(jnp.linalg.solve(-parts.d0, jnp.ones(len(parts.d0))))
-        load, middles = rate * parts.jobs.mean, (nodes[1:] + nodes[:-1]) / 2
-        speeds = jnp.maximum(parts.curve.speeds[parts.curve.locate(middles)], load)
-        typical = jnp.sum(above[:-1] * jnp.diff(nodes) / speeds)
-        typical += asleep * (parts.threshold / load / 2 + 1 / rate)
-        return cls(scale, reach, depth, jnp.where(weights > 0, chosen, -1), typical)
+        time = _from_top(above[:-1] * jnp.minimum(durations, widths / load))
+        area = _from_top(working[:-1] * widths)
+        in_bursts = working * jnp.max(jnp.sum(parts.d1, axis=1)) / rate
+        means = jnp.maximum(time / time[0], area / area[0]) / MEAN_SLACK
+        at_stake = lax.cummax(jnp.maximum(above + in_bursts, means), reverse=True)
+
+        drained = _from_top(above[:-1] * durations)
+        quarter = jnp.interp(-0.75 * drained[0], -drained, levels)
+        scale = rounded(jnp.minimum(quarter, 2 * parts.jobs.mean))
+        jumps = jnp.abs(jnp.diff(1 / curve.speeds))
+        weights = jumps * jnp.interp(edges, levels, above) * (scale + edges)
+        weights, chosen = lax.top_k(weights, min(len(edges), _MOST_EDGES))
+        p_waiting = jnp.maximum(1 - averages.p_active - averages.p_empty - 1e-12, 0.0)
+        return cls(
+            jnp.asarray(averages.status),
+            levels,
+            working / rate,
+            at_stake,
+            jnp.divide(averages.mean_workload, rate),
+            scale,
+            jnp.where(weights > 0, chosen, -1),
+            time[0] + 0.7 * p_waiting * averages.mean_inactive_period,
+        )
+
+    @property
+    def is_ok(self) -> Array:
+        return self.status == Status.OK.value
+
+    def reach(self, left_out: Array) -> Array:
+        """The level above which no more than this is at stake."""
+        return rounded(jnp.interp(-jnp.log(left_out), -jnp.log(self.at_stake), self.levels))
+
+    def missed(self, nodes: Array, working: Array) -> Array:
+        """What is at stake where a grid finds less than half of the time at work.
+
+        `working` is the grid's time in each cell, for each job. Where the workload seldom passes
+        between two ranges, coarse grids may all miss one of them, and so agree with each other.
+        """
+        found = jnp.interp(self.levels, nodes, _from_top(working))
+        is_missed = ~(2 * found > self.working)
+        return jnp.max(jnp.where(is_missed, self.at_stake, self.at_stake[-1]))
+
+
+def _levels(model: Model, parts: Parts) -> Array:
+    """From well below a job to well above any workload that the top step allows."""
+    jobs, curve = parts.jobs, parts.curve
+    load = model.arrival_rate * jobs.mean
+    backlog = jnp.max(jobs.remaining) / (1 - load / curve.speeds[-1])
+    if isinstance(model.wake_time, PhaseType):
+        backlog += load * jnp.max(model.wake_time.chain().remaining)
+    # Bursts can lengthen the tail by any factor.
+    margin = 1e2 if model.arrivals is None else 1e7
+    highest = 2 * (curve.starts[-1] + parts.threshold) + margin * backlog
+    return jnp.geomspace(rounded(jobs.mean / 64, 1), rounded(highest, 1), _LEVELS)
+
+
+def _from_top(cells: Array) -> Array:
+    """The sum of the cells above each of their bounds."""
+    return jnp.append(lax.cumsum(cells, reverse=True), 0.0)
 
 
 class Outline(NamedTuple):
@@ -74,8 +135,18 @@ class Outline(NamedTuple):
     growth: Scalar  # in y, the logarithm of how much wider each cell is than the last
 
     @classmethod
-    def of(cls, parts: Parts, survey: Survey) -> "Outline":
-        scale, reach, count = survey.scale, survey.reach, len(survey.edges)
+    def of(cls, parts: Parts, survey: Survey, left_out: Array, time: Array) -> "Outline":
+        """For response times of about `time`, with the share `left_out` of the jobs above it."""
+        fixed, left_out, time = lax.stop_gradient((parts, left_out, time))
+        # A short time needs cells that are narrow beside the work that can be done in it.
+        done = jnp.interp(time, fixed.drain(survey.levels)[0], survey.levels)
+        scale = jnp.clip(rounded(done / 2, 1), survey.scale / 1024, survey.scale)
+        reach = survey.reach(left_out)
+        changes = jnp.diff(fixed.curve.speeds) != 0
+        last = jnp.max(jnp.where(changes, fixed.curve.starts[1:], 0.0), initial=fixed.threshold)
+        depth = rounded(jnp.clip(last, scale, reach))
+
+        count = len(survey.edges)
         regular = _widening(scale, reach, AHEAD - 1 - count)
         # An edge that changes nothing gives its place to a regular corner.
         spare = (regular[1:] + regular[:-1])[2::3][:count] / 2
@@ -86,7 +157,7 @@ class Outline(NamedTuple):
             jnp.where(corners < reach, corners, reach)[order],
             jnp.arange(AHEAD) < jnp.argmax(order == len(regular)),
             scale,
-            jnp.log1p(survey.depth / scale) / (BEHIND - 1),
+            jnp.log1p(depth / scale) / (BEHIND - 1),
         )
 
     def ahead(self, split: Array, finest: int) -> tuple[Array, Array]:

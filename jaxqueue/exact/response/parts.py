@@ -89,13 +89,25 @@ class Parts(NamedTuple):
         """The transform of the time to the next arrival, between arrival states."""
         return _until(self.d0, self.d1, s)
 
+    @property
+    def waking_moves(self) -> Array:
+        """The rates between pairs of a stage and an arrival state, while no job arrives."""
+        assert self.stages is not None
+        each_stage, each_state = np.eye(len(self.stages.exits)), np.eye(len(self.d0))
+        return jnp.kron(self.stages.generator, each_state) + jnp.kron(each_stage, self.d0)
+
     def waking(self, s: Array) -> Pause:
         """From each pair of a stage and an arrival state. The lanes are those of s."""
         assert self.stages is not None
         each_stage, each_state = np.eye(len(self.stages.exits)), np.eye(len(self.d0))
-        moves = jnp.kron(self.stages.generator, each_state) + jnp.kron(each_stage, self.d0)
+        moves = self.waking_moves
         ends = jnp.kron(each_stage, self.d1), jnp.kron(self.stages.exits[:, None], each_state)
         return Pause(*jnp.split(_until(moves, jnp.hstack(ends), s), [len(moves)], axis=1))
+
+
+def holding_times(moves: Array) -> Array:
+    """The mean time until a chain with these rates is left, from each state."""
+    return _until(moves, jnp.ones((len(moves), 1)), jnp.zeros(()))[:, 0]
 
 
 def _until(moves: Array, ends: Array, s: Array) -> Array:

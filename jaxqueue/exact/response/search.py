@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,7 +12,7 @@ from jaxtyping import Bool, Float, Int, Scalar
 from jaxqueue.exact.response.grid import Grid
 from jaxqueue.exact.response.outline import Outline, Survey
 from jaxqueue.exact.response.parts import Parts
-from jaxqueue.exact.response.questions import Late, Question, Reply
+from jaxqueue.exact.response.questions import Faults, Late, Question, Reply, extrapolated
 from jaxqueue.numerics.control import choose
 from jaxqueue.numerics.inversion import MOST_BLOCKS, Window
 
@@ -23,8 +22,6 @@ _MOST_WORK = 4096
 _MOST_MOVES = 24
 # From a split of 16 on, the finer grids could not mend an error that is this many times too large.
 _HOPELESS = 300
-# No more than this share of the jobs may start above the grid.
-_MOST_CUT_OFF = 1e-7
 
 
 class Found(NamedTuple):
@@ -55,7 +52,9 @@ class _Search(NamedTuple):
     gain: Scalar
 
 
-def search(splits: tuple[int, ...], parts: Parts, question: Question, wanted: Array) -> tuple:
+def search(
+    splits: tuple[int, ...], parts: Parts, survey: Survey, question: Question, wanted: Array
+) -> tuple:
     """What was `Found`, and its `Source`.
 
     Each of `splits` is compiled, and serves the attempts that are too fine for the one before.
@@ -67,7 +66,7 @@ def search(splits: tuple[int, ...], parts: Parts, question: Question, wanted: Ar
     def advance(finest: int, state: _Search) -> _Search:
         return _after(state, _reply(finest, parts, question, survey, state.attempt))
 
-    survey, nothing = Survey.of(parts), jnp.full((), jnp.nan)
+    nothing = jnp.full((), jnp.nan)
     shape = question.times.shape if isinstance(question, Late) else ()
     state = _Search(
         Found(jnp.full(shape, jnp.nan), nothing, jnp.asarray(wanted)),
@@ -83,16 +82,16 @@ def search(splits: tuple[int, ...], parts: Parts, question: Question, wanted: Ar
 
 
 def _reply(finest: int, parts: Parts, question: Question, survey: Survey, at: Attempt) -> Reply:
-    outline = Outline.of(parts, survey)
+    outline = Outline.of(parts, survey, question.left_out, at.window.centre)
 
-    def on_grids(function: Callable[[Grid], Any]) -> Any:
-        def on_grid(split: Array) -> tuple[Any, Array]:
+    def on_grids(function: Callable[[Grid], Any]) -> tuple[Any, Faults]:
+        def on_grid(split: Array) -> tuple[Any, Array, Array]:
             grid = Grid.of(parts, outline, split, finest)
-            return function(grid), grid.starts.beyond
+            return function(grid), survey.missed(grid.nodes, grid.starts.time_working), grid.area
 
-        found, beyond = lax.map(on_grid, at.split // np.array([4, 2, 1]))
-        spoiled = jnp.where(jnp.abs(beyond[-1]) < _MOST_CUT_OFF, 0.0, jnp.nan)
-        return jax.tree.map(lambda leaf: leaf + spoiled, found)
+        found, missed, areas = lax.map(on_grid, at.split // np.array([4, 2, 1]))
+        workload = jnp.abs(extrapolated(areas)[0] / survey.area - 1)
+        return found, Faults(missed[-1] + question.left_out, workload)
 
     return question.reply(on_grids, at.window)
 

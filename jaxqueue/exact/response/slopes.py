@@ -9,8 +9,9 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 
+from jaxqueue.errors import ModelError
 from jaxqueue.exact.response.grid import Grid, no_sizes
-from jaxqueue.exact.response.outline import AHEAD, Outline
+from jaxqueue.exact.response.outline import AHEAD, Outline, Survey
 from jaxqueue.exact.response.parts import Parts
 from jaxqueue.exact.response.questions import Question
 from jaxqueue.exact.response.search import Found, Source, search
@@ -19,10 +20,12 @@ from jaxqueue.exact.response.search import Found, Source, search
 _FINEST = 16
 
 
-def answer(parts: Parts, question: Question, wanted: Array, splits: tuple[int, ...]) -> Found:
+def answer(
+    parts: Parts, survey: Survey, question: Question, wanted: Array, splits: tuple[int, ...]
+) -> Found:
     """For one model. Under `vmap` the rows take turns, so that each pays for its own grids."""
     searching = sequential_vmap(functools.partial(search, splits))
-    found, source = searching(*lax.stop_gradient((parts, question)), wanted)
+    found, source = searching(*lax.stop_gradient((parts, survey, question)), wanted)
     ends = tuple(sorted({splits[0], min(splits[-1], _FINEST)}))
     return found._replace(value=_known(ends, found.value, source, (parts, question)))
 
@@ -36,9 +39,24 @@ def _known(splits: tuple[int, ...], value: Array, source: Source, asked: tuple) 
 def _known_jvp(splits: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     changes = jax.tree.leaves(tangents[-1])
     moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-    slopes = sequential_vmap(functools.partial(_slopes, splits, moving))(*primals)
+    slopes = sequential_vmap(functools.partial(_slopes, splits, moving))(*_last_order(primals))
     value = _known(splits, *primals)
     return value, sum((jnp.sum(slopes[i] * changes[i]) for i in moving), jnp.zeros_like(value))
+
+
+@jax.custom_jvp
+def _last_order(primals: tuple) -> tuple:
+    """What a derivative is made from. It refuses to be differentiated again."""
+    return primals
+
+
+@_last_order.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> tuple:
+    raise ModelError(
+        "A response time has only first derivatives: it is found on a grid, whose second "
+        "derivatives have no known accuracy. For a Hessian, take differences of jax.grad, with "
+        "steps of about 1% of each parameter."
+    )
 
 
 def _slopes(
@@ -55,7 +73,8 @@ def _slopes(
         changed = [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
         parts, question = jax.tree.unflatten(structure, changed)
         is_coarse, index = jnp.divmod(turn, window.blocks)
-        grid = Grid.of(parts, Outline.of(parts, source.survey), split >> is_coarse, finest)
+        outline = Outline.of(parts, source.survey, question.left_out, window.centre)
+        grid = Grid.of(parts, outline, split >> is_coarse, finest)
         found, sizes = question.term(grid, window, index, sizes, value)
         return source.gain * jnp.where(is_coarse, -1, 4) / 3 * found, sizes
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Scalar
+from jaxtyping import Float
 
 from jaxqueue.exact.response.matrices import resolvent, times
-from jaxqueue.exact.response.parts import Cells, Parts, pile_up
+from jaxqueue.exact.response.parts import Cells, Parts, holding_times, pile_up
 from jaxqueue.model.arrivals import stationary
 from jaxqueue.numerics.algebra import transposed
 
@@ -22,12 +22,13 @@ class Starts(NamedTuple):
     waking: Float[Array, "1 pairs cells"] | None  # by stage and arrival state
     # Those of `working` that no job follows before they end, in all states.
     alone: Float[Array, " cells"]
-    beyond: Scalar  # the share that would start above the last cell
+    # For each job, the time that the server spends at work in each cell, and in which it waits.
+    time_working: Float[Array, " cells"]
+    time_waiting: Float[Array, " cells"]
 
     @property
     def total(self) -> Array:
-        modes = jax.tree.leaves((self.working, self.asleep, self.waking))
-        return jnp.sum(jnp.concatenate(modes, axis=1), axis=(0, 1))
+        return jnp.sum(jnp.concatenate(jax.tree.leaves(self[:3]), axis=1))
 
 
 def starts_on(parts: Parts, nodes: Array, sleeps: Array) -> Starts:
@@ -43,10 +44,10 @@ def starts_on(parts: Parts, nodes: Array, sleeps: Array) -> Starts:
     to_sleep = parts.dozing @ first_job
     from_standby = (first_job - to_sleep)[..., None] * jobs.initial
 
-    piled, woken, cut_off = _inactive(parts, cells, sleeps, to_sleep)
+    piled, waits, woken, cut_off = _inactive(parts, cells, sleeps, to_sleep)
     (returns, falling), middles = _downwards(parts, cells, durations, woken, cut_off)
     emptied = stationary(from_standby.reshape(states, -1) @ returns.reshape(-1, states) + falling)
-    (rising, _), (working, quiet) = _upwards(
+    working, quiet, time_working = _upwards(
         parts, cells, durations, middles, emptied, jnp.tensordot(emptied, from_standby, 1)
     )
 
@@ -56,9 +57,10 @@ def starts_on(parts: Parts, nodes: Array, sleeps: Array) -> Starts:
     if wakes_at_once := parts.stages is None:
         working += waking
     alone = jnp.sum(working[0] * quiet.T, axis=0)
-    beyond = jnp.sum(rising) + jnp.sum(emptied @ cut_off)
-    found = Starts(working, asleep, None if wakes_at_once else waking, alone, beyond)
-    return jax.tree.map(lambda leaf: leaf / jnp.sum(found.total), found)
+    found = Starts(
+        working, asleep, None if wakes_at_once else waking, alone, time_working, waits @ emptied
+    )
+    return jax.tree.map(lambda leaf: leaf / found.total, found)
 
 
 def _inactive(parts: Parts, cells: Cells, sleeps: Array, to_sleep: Array) -> tuple:
@@ -80,7 +82,10 @@ def _inactive(parts: Parts, cells: Cells, sleeps: Array, to_sleep: Array) -> tup
     first = jnp.kron(stage[:, None], to_sleep.T)[:, None] * parts.jobs.initial[:, None]
     last, piled = lax.scan(up, first, (cells, sleeps))
     woken = jnp.where(sleeps[:, None, None], 0.0, jnp.einsum("cql,qm->clm", piled, done))
-    return piled, woken, jnp.sum(last.reshape(len(stage), states, -1, states), axis=(0, 2)).T
+    gaps = jnp.tile(holding_times(parts.d0), len(stage))
+    waking = 0.0 if parts.stages is None else holding_times(parts.waking_moves)
+    waits = jnp.einsum("cql,cq->cl", piled, jnp.where(sleeps[:, None], gaps, waking))
+    return piled, waits, woken, jnp.sum(last.reshape(len(stage), states, -1, states), axis=(0, 2)).T
 
 
 def _downwards(parts: Parts, cells: Cells, durations: Array, woken: Array, cut_off: Array) -> tuple:
@@ -122,8 +127,8 @@ def _upwards(
         ended = 2 * times(rising, cell.ending) + cell.within * starting
         rising = 2 * times(rising, cell.half) - rising + starting * cell.entering
         middle = times(waiting, quiet)
-        return (rising, 2 * middle - quiet), (ended[:, 0], middle[:, 0])
+        return (rising, 2 * middle - quiet), (ended[:, 0], middle[:, 0], duration * jnp.sum(down))
 
     waiting = jnp.moveaxis(resolvent(parts.d0[..., None] * durations / 2), -1, 0)
     items = cells, durations, middles[0], (emptied @ middles[1])[:, None], waiting
-    return lax.scan(up, (rising, jnp.ones((len(emptied), 1))), items)
+    return lax.scan(up, (rising, jnp.ones((len(emptied), 1))), items)[1]
