@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxqueue.errors import ModelError, unknown_name
 from jaxqueue.model.value import Rule, Value, enforce, finite, numbers, positive
+from jaxqueue.numerics.algebra import power_law
 from jaxqueue.numerics.precision import Real, is_traced, namespace
 
 MAX_STEPS = 500_000
@@ -94,10 +95,9 @@ class PowerLaw(Value):
         levels = edges if self.at == "right" else (np.append(0.0, edges[:-1]) + edges) / 2
         return Steps(edges, self._speed(np.append(levels, self.cap)))
 
-    def _speed(self, x: np.ndarray) -> np.ndarray:
+    def _speed(self, x: np.ndarray) -> Real:
         if is_traced(self.alpha):
-            # XLA vectorises exp but not pow.
-            return self.r1 * namespace(self).exp(self.alpha * np.log(x)) + self.r0
+            return power_law(np.log(x), self.alpha, self.r1, self.r0)
         return self.r1 * x**self.alpha + self.r0
 
 

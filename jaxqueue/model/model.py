@@ -12,7 +12,7 @@ import numpy as np
 from jaxqueue.errors import ModelError, unknown_name
 from jaxqueue.model.arrivals import MarkovArrivals
 from jaxqueue.model.costs import Costs
-from jaxqueue.model.curves import Curve, Steps
+from jaxqueue.model.curves import Curve, PowerLaw, Steps
 from jaxqueue.model.jobs import PhaseType
 from jaxqueue.model.value import (
     Rule,
@@ -100,7 +100,7 @@ class Model(Value):
         steps = self.speed.steps()
         if not isinstance(steps, Steps):
             raise ModelError(f"speed.steps() must return Steps, but returned {steps!r}.")
-        if steps is not self.speed and not (skip_settled and is_settled(steps)):
+        if type(self.speed) not in (PowerLaw, Steps) and not (skip_settled and is_settled(steps)):
             yield from steps.rules()
         if self.costs.table is not None:
             yield self.costs.table.covers(steps.speeds)

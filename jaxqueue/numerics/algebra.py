@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
-from jaxqueue.numerics.control import batch_max, scan
-from jaxqueue.numerics.lanes import UNROLLED
+from jaxqueue.numerics.control import scan
+from jaxqueue.numerics.lanes import UNROLLED, anywhere, batch_last
 from jaxqueue.numerics.precision import Numbers, namespace
 
 
@@ -104,6 +104,11 @@ def compensated_row_sums(matrix: Numbers) -> Array:
 @jax.custom_jvp
 def power(base: Array, exponent: Array) -> Array:
     """`base**exponent` for a positive base. pow is slow, so squares and cubes go without it."""
+    return _power(base, exponent)
+
+
+@batch_last
+def _power(base: Float[Array, "*shape #lanes"], exponent: Float[Array, "#lanes"]) -> Array:
     whole = (exponent == 1) | (exponent == 2) | (exponent == 3)
 
     def multiplied() -> Array:
@@ -112,7 +117,7 @@ def power(base: Array, exponent: Array) -> Array:
     def either() -> Array:
         return jnp.where(whole, multiplied(), base**exponent)
 
-    return lax.cond(batch_max(jnp.int64(~whole)) > 0, either, multiplied)
+    return lax.cond(anywhere(~whole), either, multiplied)
 
 
 @functools.partial(power.defjvp, symbolic_zeros=True)
@@ -125,3 +130,14 @@ def _power_jvp(primals: tuple[Array, Array], tangents: tuple) -> tuple[Array, Ar
     if not isinstance(d_exponent, SymbolicZero):
         tangent += value * jnp.log(base) * d_exponent
     return value, tangent
+
+
+@batch_last
+def power_law(
+    logs: Float[Array, "levels 1"], alpha: Array, factor: Array, constant: Array
+) -> Float[Array, "levels lanes"]:
+    """`factor * x**alpha + constant`, from the logarithms of x. XLA vectorises exp but not pow.
+
+    It is made in lanes, where the passes read it, since to transpose it takes longer than exp.
+    """
+    return factor * jnp.exp(alpha * logs) + constant

@@ -45,8 +45,9 @@ def sleep(queue: Queue, threshold: Array) -> Sleep:
         return Sleep(row[:-2], renewals + count, backlog + height * count + level), height + width
 
     def up(state: tuple[Sleep, Array], rung: tuple[Array, Array]) -> tuple:
-        (table, size), row = rung, state[0].overshoot
-        taken = (whole // size) % 2 == 1
+        table, size = rung
+        row = state[0].overshoot
+        taken = whole & size != 0
         staying = jnp.pad(row, ((0, 2), (0, 0)))
         row = jnp.where(taken, dot(row, table), staying)
         return climbed(state, row, jnp.where(taken, size * tables.rung, 0.0)), None

@@ -6,7 +6,7 @@ without doubles each step as often as it must, and can solve any model.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -106,7 +106,10 @@ class Queue(NamedTuple):
 
     def locate(self, x: Float[Array, "#lanes"]) -> Int[Array, "lanes"]:
         """`Staircase.locate`, in lanes."""
-        return jnp.sum(self.stairs.starts[1:] < x, axis=0)
+        edges = self.stairs.starts[1:]
+        if edges.shape[-1] == 1 < len(x) and len(edges) > _FEW_EDGES:
+            return jnp.searchsorted(edges[:, 0], x).astype(int)
+        return jnp.sum(edges < x, axis=0)
 
     def split(self, index: Int[Array, "#lanes"], x: Float[Array, "#lanes"]) -> Step:
         """The parts of a step below and above x, in lanes. In the top one, the upper is empty."""
@@ -183,12 +186,17 @@ def take(tables: T, index: Int[Array, "#lanes"]) -> T:
 def fits_tables(queue: Queue, threshold: Float[Array, "#lanes"]) -> Bool[Array, "lanes"]:
     """Whether the tables reach across every step, and no amount can leave the range of float64."""
     queue = lax.stop_gradient(queue)
-    steps, (starts, speeds, _), jobs = queue.steps, queue.stairs, queue.jobs
-    y = queue.arrivals(steps)
-    usable = (y <= ARRIVAL_RADIUS) & (steps.speed * _MODERATE > 1) & (steps.draw < _MODERATE)
+    steps = queue.steps
+    starts, speeds, _ = queue.stairs
+    jobs = queue.jobs
+    tables = cast(Tables, queue.tables)
+    slowest = jnp.maximum(queue.rate * (steps.width / tables.radii), 1 / _MODERATE)
+    usable = (steps.speed >= slowest) & (steps.draw < _MODERATE)
+    fits = jnp.all(usable, axis=0) & (starts[-1] < _MODERATE)
     # On an overloaded step, amounts grow by at most a factor of e for each arrival.
-    growth = jnp.where(usable, jnp.where(steps.speed < queue.load, y, 0.0), jnp.inf)
-    fits = (jnp.sum(growth, axis=0) < _GROWTH) & (starts[-1] < _MODERATE)
+    if len(starts) * ARRIVAL_RADIUS >= _GROWTH:
+        growth = jnp.where(steps.speed < queue.load, queue.arrivals(steps), 0.0)
+        fits &= jnp.sum(growth, axis=0) < _GROWTH
     for size in (queue.rate, speeds[-1], jobs.remaining.max(axis=0), jobs.remaining.min(axis=0)):
         fits &= (size < _MODERATE) & (size * _MODERATE > 1)
-    return fits & queue.tables.reach(threshold)  # type: ignore[union-attr]
+    return fits & tables.reach(threshold)

@@ -15,7 +15,14 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, Scalar
 
 from jaxqueue.numerics.algebra import polynomial, stored, transposed
-from jaxqueue.numerics.blocks import WIDTH_RADIUS, WIDTH_TERMS, Blocks, Series, binomials
+from jaxqueue.numerics.blocks import (
+    ARRIVAL_RADIUS,
+    WIDTH_RADIUS,
+    WIDTH_TERMS,
+    Blocks,
+    Series,
+    binomials,
+)
 from jaxqueue.numerics.control import scan
 from jaxqueue.numerics.precision import Numbers, Real, is_traced, namespace
 from jaxqueue.numerics.scaled import NoExponent
@@ -26,6 +33,8 @@ _LEAST_RUNGS, _MORE_RUNGS, _MOST_RUNGS = 10, 5, 40
 _MOST_NUMBERS, _MOST_WIDTHS_OF_TRACED = 2**23, 4
 # Beyond this many phases, one matrix product a step beats forming each row's blocks.
 _FEW_PHASES = 8
+# The most that the first term left out of a polynomial may be, as a share of its sum.
+_LEFT_OUT = 1e-13
 
 
 class Widths(NamedTuple):
@@ -50,6 +59,7 @@ class Widths(NamedTuple):
 class Tables:
     steps: Float[Array, "widths y_powers phases+1 phases+2"]  # by width, then by power of y
     of_steps: Int[Numbers, "steps"]  # each step's width
+    radii: Float[Numbers, "steps"]  # the largest y at which each step's polynomial is right
     spans: Bool[Array, ""]  # whether the doublings were enough for every width
     rung: Scalar  # the width of the ladder's lowest rung. Each is twice the one before.
     ladder: Float[Array, "rungs phases phases+2"]  # [E, p] of sleep, by rung
@@ -87,7 +97,10 @@ class Tables:
         ladder = scan(next_rung, _summed(renewals, rung[None]), np.arange(rungs))[1]
         foot = initial @ renewals.coefficients[:, 0, :-1] * _powers(renewals.norm * rung)[:, None]
         spans = series.norm * thin[-1] <= WIDTH_RADIUS * (1 + 1e-9)
-        return cls(steps, widths.of_steps, spans, rung, ladder, foot, doublings)
+        radii = np.full(len(widths.of_steps), ARRIVAL_RADIUS)
+        if doublings:
+            radii = _radii(steps)[widths.of_steps]
+        return cls(steps, widths.of_steps, radii, spans, rung, ladder, foot, doublings)
 
     def reach(self, threshold: Real) -> Array:
         """Whether they span every step, and the ladder this threshold."""
@@ -124,6 +137,21 @@ class Expansion(NamedTuple):
     def to_columns(self, columns: Array) -> Array:
         terms = jnp.einsum("yij,jcb->yicb", self.table[:, :, :-2, 0], transposed(columns))
         return transposed(polynomial(terms, self.y))
+
+
+def _radii(tables: Numbers) -> np.ndarray:
+    """For each width, the largest y at which E keeps its relative accuracy.
+
+    To cross a step that is many jobs wide takes many arrivals, however few are expected. E is then
+    tiny, but overloaded steps above it may multiply it up again.
+    """
+    by_power = np.asarray(tables)[:, :, :-1, :-2].sum(axis=-1)
+    radii = np.zeros(len(tables))
+    for y in ARRIVAL_RADIUS * 0.5 ** np.arange(24)[::-1]:
+        terms = by_power * y ** np.arange(by_power.shape[1])[:, None]
+        left_out = terms[:, -1] * (terms[:, -1] / terms[:, -2])
+        radii[~np.any(left_out > _LEFT_OUT * terms.sum(axis=1), axis=-1)] = y
+    return radii
 
 
 def _halvings(size: float) -> int:
