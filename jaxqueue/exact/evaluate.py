@@ -1,13 +1,11 @@
 """Every metric of one model."""
 
-from jax import Array
-
 from jaxqueue.exact.solver import Solver
 from jaxqueue.model.metrics import Metrics, Status, priced
 from jaxqueue.model.model import Model
 from jaxqueue.model.standard import in_double, standardised
-from jaxqueue.numerics.control import differentiate_if
 from jaxqueue.numerics.precision import in_float64, is_traced
+from jaxqueue.programs.computation import Guarded
 from jaxqueue.programs.program import program
 
 
@@ -28,15 +26,15 @@ def evaluate(model: Model, *, max_wake_arrivals: int | None = None) -> Metrics:
         1.000000
     """
     model = standardised(model)
-    metrics = _metrics(Solver.of(model, max_wake_arrivals=max_wake_arrivals), model)[0]
+    solver = Solver.of(model, max_wake_arrivals=max_wake_arrivals)
+    metrics = solver.run(lambda form: metrics_of(form, model)[0], lambda found: found.status)
     return metrics if is_traced(metrics) else metrics._replace(status=Status(metrics.status))
 
 
-def metrics_of(solver: Solver, model: Model) -> tuple[Metrics, Array]:
+@in_float64
+@program
+def metrics_of(solver: Solver, model: Model) -> Guarded:
     """The metrics of a `stepped` model, and the others that the solver was asked for."""
     averages, asked = solver.solve(model)
-    arguments = averages, in_double(model.costs.weights)
-    return differentiate_if(priced, averages.status == Status.OK.value, arguments), asked
-
-
-_metrics = in_float64(program(metrics_of))
+    metrics = priced(averages, in_double(model.costs.weights))
+    return Guarded((metrics, asked), metrics.status == Status.OK.value)

@@ -23,8 +23,9 @@ from jaxqueue.model.metrics import Averages, Status
 from jaxqueue.model.model import EXTENSIONS, Model
 from jaxqueue.model.standard import in_double
 from jaxqueue.model.value import whole_number
-from jaxqueue.numerics.control import differentiate_if
-from jaxqueue.numerics.precision import in_float64, is_traced
+from jaxqueue.numerics.attempts import first_that_serves
+from jaxqueue.numerics.precision import Numbers, in_float64, is_traced, namespace
+from jaxqueue.programs.computation import Guarded
 from jaxqueue.programs.program import program
 
 T = TypeVar("T")
@@ -43,7 +44,7 @@ class Solver:
     """Solves the models of one batch. It is a pytree, to be passed to a program with them.
 
     Its functions are pure JAX, for one model whose curve is the package's own: see
-    `model.standard`. They suit `vmap`, and a row whose status is not OK has no derivative.
+    `model.standard`. They suit `vmap`.
     """
 
     method: Method
@@ -98,32 +99,40 @@ class Solver:
         optional = Averages._field_defaults if _is_paper(model, varying) else ()
         return tuple(name for name in Averages._fields if name not in optional)
 
-    def run(self, call: Callable[["Solver"], Answer]) -> Answer:
-        """`call(solver)` on the host, by the quickest form of this solver that serves every row.
+    @property
+    def attempts(self) -> tuple["Solver", ...]:
+        """Its forms for a caller that can try again, each quicker and less able than the next."""
+        return tuple(replace(self, method=method) for method in self.method.attempts)
 
-        The others are not even compiled.
+    def run(
+        self,
+        call: Callable[["Solver"], T],
+        status: Callable[[T], Any] = lambda answer: answer.averages.status,
+    ) -> T:
+        """`call(solver)`, by the quickest form of this solver that serves every row.
+
+        The others are not even compiled, unless the caller is under `jit`.
         """
-        for method in self.method.attempts:
-            answer = jax.tree.map(np.asarray, call(replace(self, method=method)))
-            if not np.any(answer.averages.status == TRY_AGAIN):
-                break
-        return answer
+
+        def has_failed(found: T) -> Numbers:
+            statuses = status(found)
+            return namespace(statuses).asarray(statuses) == TRY_AGAIN
+
+        return first_that_serves(self.attempts, call, has_failed, under_jit=self)
 
     def status(self, model: Model) -> Array:
         """As far as it is known before any pass."""
         return self.method.screen(lax.stop_gradient(in_double(model)))
 
-    def admitted(self, function: Callable[..., T], model: Model, *arrays: Any) -> T:
+    def admitted(self, function: Callable[..., Any], model: Model, *arrays: Any) -> Guarded:
         """`function(self, model, status, *arrays)`, with no derivative unless the status is OK."""
         status = self.status(model)
-        arguments = self, in_double(model), status, *arrays
-        return differentiate_if(function, status == Status.OK.value, arguments)
+        return Guarded(function(self, in_double(model), status, *arrays), status == Status.OK.value)
 
     def solve(self, model: Model) -> Answer:
         """At the threshold that the model has."""
-        return self.admitted(Solver._solve, model)
-
-    def _solve(self, model: Model, status: Array) -> Answer:
+        status = self.status(model)
+        model = in_double(model)
         asked = jnp.full(len(self.kinds), jnp.nan)
 
         def places(kind: str) -> np.ndarray:
@@ -156,7 +165,7 @@ class Solver:
         return Survey.of(self.method.attempts[-1].distribution, model, status)
 
     def distribution(self, model: Model) -> Distribution:
-        return self.admitted(lambda solver, *rest: solver.method.distribution(*rest), model)
+        return self.method.distribution(in_double(model), self.status(model))
 
     def one_pass(self, model: Model) -> Any:
         """The work that all thresholds share, if `shares_pass` says that there is any."""
@@ -197,7 +206,7 @@ def on_queue(function: Callable[..., T]) -> Callable[..., T]:
 
     # The name of `function` is what tells this program from others in the cache.
     @functools.wraps(function)
-    def solve(model: Model, *arrays: Array, **sizes: Any) -> T:
+    def solve(model: Model, *arrays: Array, **sizes: Any) -> Guarded:
         def admitted(_: Solver, model: Model, status: Array, *arrays: Array) -> T:
             threshold = jnp.asarray(model.wake_threshold, float)
             return function(Poisson().queue(model, status), threshold, *arrays, **sizes)

@@ -2,9 +2,10 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -18,6 +19,7 @@ from jaxqueue.model.standard import standardised
 from jaxqueue.model.value import enforce, numbers, probability, whole_number
 from jaxqueue.numerics.control import map_entries
 from jaxqueue.numerics.precision import Real, at_entries, in_float64, is_traced
+from jaxqueue.programs.computation import Guarded
 from jaxqueue.programs.program import program
 
 MAX_ORDER = 150
@@ -95,24 +97,28 @@ def workload(model: Model, *, max_wake_arrivals: int | None = None) -> Workload:
 
 @in_float64
 @program
-def _distribution(solver: Solver, model: Model) -> tuple[Distribution, Array, Array]:
+def _distribution(solver: Solver, model: Model) -> Guarded:
     solved = solver.distribution(model)
-    return solved, solver.status(model), solved.atom
+    return _from(solved, (solved, solver.status(model), solved.atom))
 
 
 @in_float64
 @program
-def _moment(solved: Distribution, n: Array, order: int) -> Array:
-    return solved.moment(n, order)
+def _moment(solved: Distribution, n: Array, order: int) -> Guarded:
+    return _from(solved, solved.moment(n, order))
 
 
 @in_float64
 @program
-def _locals(solved: Distribution, x: Array) -> Local:
-    return map_entries(solved.local, x, solved.size)
+def _locals(solved: Distribution, x: Array) -> Guarded:
+    return _from(solved, map_entries(solved.local, x, solved.size))
 
 
 @in_float64
 @program
-def _quantiles(solved: Distribution, p: Array) -> Array:
-    return map_entries(functools.partial(quantile_of, solved), p, solved.size)
+def _quantiles(solved: Distribution, p: Array) -> Guarded:
+    return _from(solved, map_entries(functools.partial(quantile_of, solved), p, solved.size))
+
+
+def _from(solved: Distribution, result: Any) -> Guarded:
+    return Guarded(result, ~jnp.isnan(solved.atom))

@@ -1,6 +1,5 @@
 """Control flow that stays cheap under `vmap` and differentiable in both modes."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
-from jaxqueue.numerics.precision import is_traced
+from jaxqueue.numerics.precision import Numbers, is_traced, namespace
 
 T = TypeVar("T")
 
@@ -32,58 +33,26 @@ def appended(tree: T, last: T) -> T:
     return jax.tree.map(lambda rest, leaf: jnp.concatenate([rest, leaf[None]]), tree, last)
 
 
-@jax.custom_batching.custom_vmap
-def batch_max(count: Array) -> Array:
+def batch_max(count: Numbers) -> Array:
     """The largest count among the rows of every enclosing `vmap`.
 
     Under `vmap`, a branch on a row's own value runs both sides. All rows agree on this value, so
     a branch or a loop on it runs only what is needed.
     """
-    return count
+    return _batch_max.bind(count)
 
 
-@batch_max.def_vmap
-def _batch_max_rule(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
-    return batch_max(jnp.max(count, axis=0, initial=0) if batched[0] else count), False
+def _over_rows(counts: list[Numbers], axes: list[int]) -> tuple[Array, None]:
+    largest = namespace(counts).asarray(counts[0]).max(axes[0], initial=0)
+    return batch_max(largest), None
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiate_if(function: Callable[..., T], condition: Array, arguments: tuple) -> T:
-    """`function(*arguments)`, with a derivative of zero where the condition fails.
-
-    A NaN in one row of a batch would otherwise spoil the gradient of a parameter that all rows
-    share. Only the arguments' tangents are zeroed, so the rows still share work on the values.
-    """
-    result = function(*arguments)
-    # This changes no value. Under vmap, JAX needs a result to have rows wherever its tangent has.
-    return choose(condition, result, result)
-
-
-@functools.partial(differentiate_if.defjvp, symbolic_zeros=True)
-def _differentiate_if_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple:
-    condition, arguments = primals
-
-    def cut(tangent: Any) -> Any:
-        return jnp.where(condition, tangent, 0.0) if _moves(tangent) else tangent
-
-    # `jax.jvp` fills in the tangents that are known to be zero, and later rules would have to work
-    # on them. Only a rule is told which they are.
-    known: list[Any] = []
-
-    def note(results: tuple, moved: tuple) -> tuple:
-        known.append(moved[0])
-        return results[0], moved[0]
-
-    watched = jax.custom_jvp(lambda result: result)
-    watched.defjvp(note, symbolic_zeros=True)
-    result, moved = jvp_of_moving(
-        lambda arguments: watched(differentiate_if.fun(function, condition, arguments)),
-        arguments,
-        jax.tree.map(cut, tangents[1]),
-    )
-    if known:
-        moved = jax.tree.map(lambda a, b: b if isinstance(b, SymbolicZero) else a, moved, known[0])
-    return result, moved
+_batch_max = Primitive("batch_max")
+_batch_max.def_impl(lambda count: count)
+_batch_max.def_abstract_eval(lambda kind: kind)
+mlir.register_lowering(_batch_max, lambda _, count: [count])
+batching.primitive_batchers[_batch_max] = _over_rows
+ad.defjvp(_batch_max, None)
 
 
 def jvp_of_moving(function: Callable[[Any], Any], argument: Any, tangent: Any) -> tuple:

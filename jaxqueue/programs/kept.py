@@ -2,17 +2,38 @@
 
 import gc
 import threading
+import weakref
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Generic, TypeVar
 
 from jax.extend.backend import register_backend_cache
 
-MAX_PROGRAMS = 48
+T = TypeVar("T")
+
+MAX_PROGRAMS = 64
 # Half of the memory mappings that Linux allows a process. A program holds hundreds, and XLA
 # crashes when it is refused one.
 MAX_MAPPINGS = 2**15
+
+
+class Memo(Generic[T]):
+    """Objects by key, each for as long as something else holds on to it."""
+
+    def __init__(self) -> None:
+        self._by_key = weakref.WeakValueDictionary[Hashable, T]()
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        with self._lock:
+            if (found := self._by_key.get(key)) is None:
+                found = self._by_key[key] = make()
+            return found
+
+    def __len__(self) -> int:
+        return len(self._by_key)
 
 
 class Kept:

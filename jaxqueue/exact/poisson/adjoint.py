@@ -114,6 +114,9 @@ def _in_lanes(queue: Queue, threshold: Array, passes: Callable) -> tuple[Cycle, 
 
     if queue.tables is None or queue.trusts_tables:
         return solve(queue)
+    if lanes == 1:
+        # One row gains too little from the tables to be worth compiling both forms.
+        return solve(queue._replace(tables=None))
     unfit = anywhere(queue.wanted & ~fits_tables(queue, threshold))
     return lax.cond(unfit, lambda: solve(queue._replace(tables=None)), lambda: solve(queue))
 
