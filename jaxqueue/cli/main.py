@@ -26,6 +26,9 @@ from jaxqueue.cli import (
 )
 from jaxqueue.cli.output import note
 from jaxqueue.errors import MissingExtra, ModelError
+from jaxqueue.progress import on_long_compilation
+
+COMPILING = "Compiling for a model of this shape. The next run can reuse the result."
 
 # No markup: a user's text must show as it is.
 app = typer.Typer(
@@ -89,7 +92,8 @@ def main() -> None:
     sys.unraisablehook = _keep_interrupt
     warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
     try:
-        app(prog_name="jaxqueue")
+        with on_long_compilation(lambda: note(COMPILING)):
+            app(prog_name="jaxqueue")
     except (ModelError, MissingExtra, OSError) as error:
         note(f"Error: {error}")
         sys.exit(2)

@@ -61,9 +61,8 @@ def command(
     on_cost, model = objective in (None, "cost"), opened.model
     with meanwhile(lambda: compile_for(model) if on_cost and model.is_paper else None):
         found = jq.tune(model, opened.bounds, starts, seed, objective=objective, limits=limits)
-    before, old, new = found._start, tunable(opened.model), tunable(found.model)
-    if before is None or before.status in (jq.Status.OUT_OF_RANGE, jq.Status.INVALID):
-        before = jq.evaluate(opened.model)
+    before = jq.evaluate(model)
+    old, new = tunable(model), tunable(found.model)
     span, best = _best_policy(found.model) if found.feasible and on_cost else (None, None)
     gap = None if best is None else found.metrics.cost / best.metrics.cost - 1
     if as_json:

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 from jaxtyping import Bool, Float, Int, Scalar
 
 from jaxqueue.numerics.control import choose, jvp_of_moving
+from jaxqueue.programs.program import sealed
 
 # Newton's method squares its error, so a step this small leaves none.
 _SETTLED = 1e-11
@@ -50,7 +51,7 @@ def _root(local: Partial, target: Array, start: Array) -> Array:
 
 @functools.partial(_root.defjvp, symbolic_zeros=True)
 def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    x = _root(*primals)
+    x = sealed(_root, *primals)
     found, moved = jvp_of_moving(
         lambda both: _excess_and_slope(both[0], both[1], x), primals[:2], tangents[:2]
     )

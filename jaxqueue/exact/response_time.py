@@ -1,6 +1,5 @@
 """How long a job takes, from its arrival to its departure, first come first served."""
 
-import functools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,9 +18,11 @@ from jaxqueue.model.metrics import Status
 from jaxqueue.model.model import Model, checked
 from jaxqueue.model.standard import in_double, standardised
 from jaxqueue.model.value import Rule, enforce, numbers, probability
-from jaxqueue.numerics.control import differentiate_if
+from jaxqueue.numerics.attempts import first_that_serves
+from jaxqueue.numerics.control import without_derivative
 from jaxqueue.numerics.inversion import tail_by_windows
 from jaxqueue.numerics.precision import Real, in_float64, is_traced
+from jaxqueue.programs.computation import Guarded
 from jaxqueue.programs.program import program
 
 
@@ -84,23 +85,24 @@ class ResponseTime:
         return np.array([self._late(np.full_like(times, t))[0] for t in distinct])[places]
 
     def _ask(self, method: str, what: str, *arguments: Any) -> Found:
-        ask = functools.partial(_asked, self._model, self._survey, *arguments, method=method)
-        if is_traced(self):
-            return ask(sizes=self._sizes)
-        found = ask(sizes=self._sizes.first)
-        if found.is_open:
-            found = ask(sizes=self._sizes)
-        if np.isnan(found.value).any():
+        found = self._found(method, *arguments)
+        if not is_traced(found) and np.isnan(found.value).any():
             raise ModelError(TOO_COARSE.format(what=what))
         return found
+
+    def _found(self, method: str, *arguments: Any) -> Found:
+        def ask(sizes: Responses) -> Found:
+            return _asked(self._model, self._survey, *arguments, method=method, sizes=sizes)
+
+        forms = self._sizes.first, self._sizes
+        return first_that_serves(forms, ask, lambda found: found.is_open, under_jit=self._sizes)
 
     def _each(self, method: str, arguments: Real) -> Real:
         """Under a transformation."""
 
         def ask(argument: Array) -> Array:
             argument = argument[None] if method == "late" else argument
-            found = _asked(self._model, self._survey, argument, method=method, sizes=self._sizes)
-            return found.value.reshape(())
+            return self._found(method, argument).value.reshape(())
 
         return in_float64(jnp.vectorize(ask))(arguments)
 
@@ -121,7 +123,7 @@ def response_time(model: Model) -> ResponseTime:
     """
     sizes, model = Responses.of(checked(model)), standardised(model)
     solver = Solver.of(model)
-    survey = _surveyed(solver, model)
+    survey = _surveyed(*without_derivative((solver, model)))
     if not is_traced(survey) and survey.status != Status.OK:
         raise ModelError(solver.explain(model, Status(survey.status)))
     return ResponseTime(model, survey, sizes)
@@ -135,6 +137,6 @@ def _surveyed(solver: Solver, model: Model) -> Survey:
 
 @in_float64
 @program
-def _asked(model: Model, survey: Survey, *arguments: Array, method: str, sizes: Responses) -> Found:
-    ask = getattr(sizes, method)
-    return differentiate_if(ask, survey.is_ok, (in_double(model), survey, *arguments))
+def _asked(model: Model, survey: Survey, *arguments: Array, method: str, sizes: Responses) -> Any:
+    found = getattr(sizes, method)(in_double(model), survey, *arguments)
+    return Guarded(found, ~jnp.isnan(found.value).all())

@@ -52,6 +52,8 @@ class Solver:
     kinds: tuple[str, ...] = field(metadata={"static": True})
     # The grids, if response times were asked for.
     responses: Responses | None = field(default=None, metadata={"static": True})
+    # Whether a later attempt has them, for a row that needs them.
+    has_finer_grids: bool = field(default=False, metadata={"static": True})
 
     @classmethod
     def of(
@@ -102,12 +104,16 @@ class Solver:
     @property
     def attempts(self) -> tuple["Solver", ...]:
         """Its forms for a caller that can try again, each quicker and less able than the next."""
-        return tuple(replace(self, method=method) for method in self.method.attempts)
+        if self.responses is None:
+            return tuple(replace(self, method=method) for method in self.method.attempts)
+        # Beside a response time, what a quicker method would save is nothing.
+        able = replace(self, method=self.method.attempts[-1])
+        return replace(able, responses=self.responses.first, has_finer_grids=True), able
 
     def run(
         self,
         call: Callable[["Solver"], T],
-        status: Callable[[T], Any] = lambda answer: answer.averages.status,
+        status: Callable[[Any], Any] = lambda answer: answer.averages.status,
     ) -> T:
         """`call(solver)`, by the quickest form of this solver that serves every row.
 
@@ -149,16 +155,21 @@ class Solver:
         else:
             averages, tails = self.method.solve(model, status, self.arguments[places(_SF)])
             asked = asked.at[places(_SF)].set(tails)
-        if self.responses is not None:
-            named, survey = self.responses.named, self.survey(model, jnp.asarray(averages.status))
-            ways |= {
-                kind: lambda x, kind=kind: named(kind, model, survey, x).value  # type: ignore[misc]
-                for kind in RESPONSES
-            }
         for kind, way in ways.items():
             if kind in self.kinds:
                 asked = asked.at[places(kind)].set(lax.map(way, self.arguments[places(kind)]))
-        return _complete(averages, asked)
+        if self.responses is None:
+            return _complete(averages, asked)
+
+        survey = self.survey(model, jnp.asarray(averages.status))
+        is_open = jnp.asarray(False)
+        for kind in filter(self.kinds.__contains__, RESPONSES):
+            ask = functools.partial(self.responses.named, kind, model, survey)
+            found = lax.map(ask, self.arguments[places(kind)])
+            asked = asked.at[places(kind)].set(found.value)
+            is_open |= found.is_open.any()
+        status = jnp.where(is_open & self.has_finer_grids, np.int8(TRY_AGAIN), averages.status)
+        return _complete(averages._replace(status=status), asked)
 
     def survey(self, model: Model, status: Array) -> Survey:
         """What response times need. It adds edges to the curve, so it cannot use shared tables."""

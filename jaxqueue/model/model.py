@@ -1,6 +1,8 @@
 """The whole queue, and its parameters by flat name."""
 
+import copy
 import dataclasses
+import inspect
 import reprlib
 from collections.abc import Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass, field
@@ -130,7 +132,7 @@ class Model(Value):
         if "job_scv" in own and "jobs" in by_owner:
             raise ModelError("job_scv sets initial and generator. Give it or them, not both.")
         for part, new in by_owner.items():
-            fields[part] = _with_fields(fields[part], new)
+            fields[part] = with_fields(fields[part], new)
         moments = {name: numbers(name, own.pop(name)) for name in _JOB_MOMENTS if name in own}
         if moments:
             fields["jobs"] = _with_moments(fields["jobs"], **moments)
@@ -232,10 +234,21 @@ def field_names(part: Any) -> list[str]:
     return list(getattr(part, "_fields", ()))
 
 
-def _with_fields(part: Any, fields: dict[str, Any]) -> Any:
-    if dataclasses.is_dataclass(part):
+def with_fields(part: Any, fields: dict[str, Any]) -> Any:
+    if not dataclasses.is_dataclass(part):
+        return part._replace(**fields)
+    if isinstance(part, Value) or _is_built_from_fields(type(part)):
         return dataclasses.replace(part, **fields)  # type: ignore[type-var]
-    return part._replace(**fields)
+    changed = copy.copy(part)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
+
+
+def _is_built_from_fields(kind: Any) -> bool:
+    """An Equinox module often is not: its constructor takes sizes and a random key."""
+    own = [own.name for own in dataclasses.fields(kind) if own.init]
+    return {*own} <= inspect.signature(kind.__init__).parameters.keys()
 
 
 def _with_moments(
@@ -248,6 +261,11 @@ def _with_moments(
         return PhaseType(jobs.initial, jobs.generator * (jobs.mean / job_mean))
     enforce(positive("job_scv", job_scv))
     return PhaseType.from_moments(job_mean, job_scv)
+
+
+def is_parameter(leaf: Any) -> bool:
+    """Whether a leaf of a user's curve is meant as numbers, and not as a switch or as code."""
+    return not (callable(leaf) or isinstance(leaf, bool | np.bool_))
 
 
 def _check_curve(speed: Any) -> None:
@@ -264,5 +282,5 @@ def _check_curve(speed: Any) -> None:
     if not isinstance(speed, Value):
         for path, leaf in jax.tree.leaves_with_path(speed):
             name = "speed" + jax.tree_util.keystr(path)
-            if not isinstance(leaf, bool | np.bool_):
+            if is_parameter(leaf):
                 enforce(finite(name, numbers(name, leaf, None)))

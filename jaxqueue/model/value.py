@@ -57,6 +57,12 @@ def all_hold(rules: Iterable[Rule]) -> jax.Array:
     return functools.reduce(operator.and_, (jnp.all(rule.holds) for rule in rules), jnp.bool(True))
 
 
+def are_equal(one: Any, other: Any) -> jax.Array:
+    """Whether two pytrees of one structure hold the same numbers, but for rounding."""
+    pairs = zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True)
+    return jnp.all(jnp.array([jnp.all(abs(a - b) <= 1e-15 * abs(a)) for a, b in pairs]))
+
+
 @overload
 def numbers(field: str, value: object) -> float: ...
 @overload

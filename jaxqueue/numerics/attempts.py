@@ -10,7 +10,7 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 from jaxqueue.numerics.control import batch_max
-from jaxqueue.numerics.precision import Numbers, is_traced
+from jaxqueue.numerics.precision import is_traced
 
 T = TypeVar("T")
 Form = TypeVar("Form")
@@ -21,7 +21,7 @@ _hoping = ContextVar[tuple[Any, list[Array]] | None]("hoping", default=None)
 def first_that_serves(
     forms: Sequence[Form],
     call: Callable[[Form], T],
-    has_failed: Callable[[T], Numbers],
+    has_failed: Callable[[T], Any],
     under_jit: Form,
 ) -> T:
     """`call(form)` for the first form that fails in no row, or else for the last.
@@ -45,7 +45,7 @@ def first_that_serves(
 
 def is_staged() -> bool:
     """Whether operations are being recorded to run later, as under `jit` or in a `scan`."""
-    return is_traced(batch_max(np.False_))
+    return is_traced(batch_max(np.zeros((), bool)))
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxqueue.numerics.precision import Numbers, is_traced, namespace
+from jaxqueue.programs.computation import TARGET_PLATFORM
 
 T = TypeVar("T")
 
@@ -53,6 +54,18 @@ _batch_max.def_abstract_eval(lambda kind: kind)
 mlir.register_lowering(_batch_max, lambda _, count: [count])
 batching.primitive_batchers[_batch_max] = _over_rows
 ad.defjvp(_batch_max, None)
+
+
+def by_platform(operand: Any, cpu: Callable[[Any], T], default: Callable[[Any], T]) -> T:
+    """`lax.platform_dependent`, which traces only one side where the platform is known."""
+    if (platform := TARGET_PLATFORM.get()) is None:
+        return lax.platform_dependent(operand, cpu=cpu, default=default)
+    return cpu(operand) if platform == "cpu" else default(operand)
+
+
+def without_derivative(tree: T) -> T:
+    """`lax.stop_gradient`, which leaves plain numbers as they are."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def jvp_of_moving(function: Callable[[Any], Any], argument: Any, tangent: Any) -> tuple:

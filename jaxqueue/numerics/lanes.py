@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxqueue.numerics.control import batch_max, jvp_of_moving
+from jaxqueue.numerics.control import batch_max, by_platform, jvp_of_moving
 from jaxqueue.numerics.precision import Numbers
 
 T = TypeVar("T")
@@ -55,7 +55,7 @@ def batch_last(function: Callable[..., T], in_groups: bool = False) -> Callable[
                 found = at_once(own)
             else:
                 in_turn = functools.partial(_in_groups, at_once, size)
-                found = lax.platform_dependent(own, cpu=in_turn, default=at_once)
+                found = by_platform(own, cpu=in_turn, default=at_once)
             return found, jax.tree.map(lambda _: True, found)
 
         # `jit` keeps the function's constants inside. As operands they would fail a conditional

@@ -50,6 +50,12 @@ def exponent_of(value: Array) -> Array:
     return (bits >> _MANTISSA_BITS) - _BIAS
 
 
+def ratio(amount: Array, whole: Array) -> Array:
+    """`amount / whole`. Its derivatives do not square `whole`, which might leave float64."""
+    unit = power_of_two(-exponent_of(whole))
+    return (amount * unit) / (whole * unit)
+
+
 class Scaled(NamedTuple):
     """The array `value * 2**exponent`."""
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxqueue.numerics.control import any_moves, jvp_of_moving
 from jaxqueue.numerics.loops import repeat
+from jaxqueue.programs.program import sealed
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -39,7 +40,7 @@ def _by_slopes_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple
         values, slopes, exponents = zip(*map(along, moving), strict=True)
         return (values[0], slopes), exponents[0]
 
-    (value, slopes), exponent = by_slopes(with_slopes, *primals)
+    (value, slopes), exponent = sealed(functools.partial(by_slopes, with_slopes), *primals)
     tangent = jax.tree.map(lambda *each: sum(map(jnp.multiply, each, moving.values())), *slopes)
     return (value, exponent), (tangent, np.zeros(exponent.shape, jax.dtypes.float0))
 

@@ -62,9 +62,11 @@ def _prepare(computation: Computation, maps: Maps, inputs: Types, device: Any) -
     def program(*arrays: Any) -> list:
         return mapped(computation, maps)(*arrays)
 
-    with computation.tracing():
+    with computation.tracing(device.platform):
         lowered = jax.jit(program, out_shardings=sharding).lower(*shapes)
-        return _compile(lowered, options) if key is None else _compile_and_save(key, lowered, options)
+        return (
+            _compile(lowered, options) if key is None else _compile_and_save(key, lowered, options)
+        )
 
 
 def _compile(lowered: Any, options: dict) -> Any:

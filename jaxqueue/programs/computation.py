@@ -9,10 +9,12 @@ the disk keeps what tracing showed.
 """
 
 import functools
+import gc
 import pickle
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +32,8 @@ from jaxqueue.progress import compiling
 Types = tuple[tuple[tuple[int, ...], np.dtype], ...]  # the shape and dtype of each array
 Places = tuple[int, ...]  # in a list of arrays
 
+# What the code that is being traced will run on, if that is known already.
+TARGET_PLATFORM = ContextVar[str | None]("platform", default=None)
 _NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
@@ -40,7 +44,7 @@ class Guarded(NamedTuple):
     """
 
     result: Any
-    is_sound: Array | np.bool_
+    is_sound: Any
 
     @classmethod
     def of(cls, returned: Any) -> "Guarded":
@@ -89,10 +93,19 @@ class Computation:
         return self._derive(Transposed, linear, given)
 
     @contextmanager
-    def tracing(self) -> Iterator[None]:
+    def tracing(self, platform: str | None = None) -> Iterator[None]:
         """A trace serves every caller, so it must not depend on a caller's mesh."""
-        with compiling(), jax.enable_x64(self.x64), jax.sharding.use_abstract_mesh(_NO_MESH):
-            yield
+        token = TARGET_PLATFORM.set(platform)
+        try:
+            with (
+                jax.enable_x64(self.x64),
+                jax.sharding.use_abstract_mesh(_NO_MESH),
+                compiling(),
+                _without_collecting(),
+            ):
+                yield
+        finally:
+            TARGET_PLATFORM.reset(token)
 
     @property
     def facts(self) -> Any:
@@ -209,7 +222,9 @@ class Linearised(_Derived):
             moved.extend(_having_tangents(results))
             return [results[i] for i in moved], results
 
-        _, linear, results = jax.linearize(function, *(arrays[i] for i in self.moving), has_aux=True)
+        _, linear, results = jax.linearize(
+            function, *(arrays[i] for i in self.moving), has_aux=True
+        )
         known = [*arrays, *results, self.parent.is_sound(arrays, results)]
         residuals = [len(known) - 1]
         leaves, structure = jax.tree.flatten(linear)
@@ -281,6 +296,18 @@ class Transposed(_Derived):
 
     def is_sound(self, inputs: Sequence[Array], outputs: Sequence[Array]) -> Array:
         return inputs[0]
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes millions of objects that stay in use. To look for garbage adds a tenth."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _having_tangents(arrays: list[Array]) -> list[int]:

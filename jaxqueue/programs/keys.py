@@ -39,7 +39,7 @@ def name_of(value: Any) -> str | None:
     It has a digest of the code that they can reach. It is None for whatever holds code from outside
     the package, such as a user's curve, and if that code has changed on the disk since the import.
     """
-    modules = {"jaxqueue.programs.program"} & _AS_IMPORTED.keys()
+    modules = _AS_IMPORTED.keys() & {"jaxqueue.programs.program"}
     try:
         text = _described(value, modules)
     except LookupError:

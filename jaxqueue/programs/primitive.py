@@ -41,7 +41,9 @@ def bind(computation: Computation, maps: Maps, arrays: Sequence[Any]) -> list[Ar
 def _on_numbers(*arrays: Any, computation: Computation, maps: Maps) -> list[Array]:
     default = {usable_devices()[0]}
     if all(array.devices() == default for array in arrays if isinstance(array, Array)):
-        inputs = tuple((array.shape, array.dtype) for array in arrays) if maps else None
+        inputs = (
+            tuple((kind.shape, kind.dtype) for kind in map(jax.typeof, arrays)) if maps else None
+        )
         return compiled(computation, maps, inputs)(*arrays)
     # Where the caller has placed the arrays, `jit` follows them.
     call = functools.partial(_program.bind, computation=computation, maps=maps)
@@ -55,7 +57,9 @@ def _output_types(*inputs: Any, computation: Computation, maps: Maps) -> list[An
     if (like := _on_a_mesh(inputs)) is None:
         return found
     sharding = NamedSharding(like.sharding.mesh, PartitionSpec(*mesh_axes))
-    return [like.update(shape=x.shape, dtype=x.dtype, weak_type=False, sharding=sharding) for x in found]
+    return [
+        like.update(shape=x.shape, dtype=x.dtype, weak_type=False, sharding=sharding) for x in found
+    ]
 
 
 def _lowered(context: Any, *operands: Any, computation: Computation, maps: Maps) -> Any:
@@ -65,7 +69,8 @@ def _lowered(context: Any, *operands: Any, computation: Computation, maps: Maps)
         on_devices = functools.partial(_by_device, computation, maps, mesh_axes)
         return mlir.lower_fun(on_devices)(context, *operands)
     plain = [jax.core.ShapedArray(kind.shape, kind.dtype) for kind in inputs]
-    with computation.tracing():
+    platforms = context.platforms or context.module_context.platforms
+    with computation.tracing(platforms[0] if len(platforms) == 1 else None):
         return mlir.lower_fun(mapped(computation, maps))(context.replace(avals_in=plain), *operands)
 
 
@@ -73,7 +78,9 @@ def _by_device(computation: Computation, maps: Maps, mesh_axes: tuple, *arrays: 
     """Rows need nothing from each other, so the devices do not communicate."""
     mesh = _on_a_mesh([jax.typeof(array) for array in arrays]).sharding.mesh
     specs = tuple(
-        PartitionSpec(*(axis for axis, has_axis in zip(mesh_axes, maps, strict=True) if has_axis[i]))
+        PartitionSpec(
+            *(axis for axis, has_axis in zip(mesh_axes, maps, strict=True) if has_axis[i])
+        )
         for i in range(len(arrays))
     )
     with jax.sharding.use_abstract_mesh(mesh):

@@ -5,7 +5,7 @@ That holds under `vmap`, `grad` and the rest too, unless a caller's own `jit` is
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -14,6 +14,8 @@ from jaxqueue.programs.compiling import compiled
 from jaxqueue.programs.computation import Call, Guarded
 from jaxqueue.programs.kept import KEPT, Memo
 from jaxqueue.programs.primitive import bind
+
+T = TypeVar("T")
 
 # With these, XLA compiles most programs sooner and into faster loops.
 CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
@@ -62,3 +64,13 @@ class Program:
 def program(function: Callable[..., Any]) -> Callable[..., Any]:
     """Decorate a function at the top of a module, to use in place of `jax.jit`."""
     return Program(function)
+
+
+def sealed(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)` as one operation, within a program that is being traced.
+
+    When JAX linearises a `scan`, it drops the `custom_jvp` rules in the body. A sealed function
+    keeps them, for the next derivative.
+    """
+    call, arrays = Program(function)._call(arguments, {})
+    return call.result_from(bind(call, (), arrays))

@@ -40,8 +40,6 @@ class Solution:
     notes: tuple[str, ...] = field(default=(), kw_only=True)
     # The parameters that the search chose, if not a whole policy of steps.
     _chosen: tuple[str, ...] = field(default=POLICY, kw_only=True)
-    # Those of the given model, if the search came by them. They save the command a compilation.
-    _start: Metrics | None = field(default=None, kw_only=True)
     _minimised: str = field(default="cost", kw_only=True)
 
     def __repr__(self) -> str:

@@ -1,6 +1,5 @@
 """Tune any parameters of a model, for any objective and within limits."""
 
-import reprlib
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -8,14 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxqueue.errors import ModelError
-from jaxqueue.model.metrics import Metrics, Status
+from jaxqueue.model.metrics import Status
 from jaxqueue.model.model import Model, checked
 from jaxqueue.model.value import whole_number
+from jaxqueue.numerics.control import entry
 from jaxqueue.numerics.precision import is_traced
 from jaxqueue.progress import progress
 from jaxqueue.tuning.search import verdict
 from jaxqueue.tuning.search.ahead import meanwhile
-from jaxqueue.tuning.search.bounds import read_bounds, tunable
+from jaxqueue.tuning.search.bounds import read_bounds
 from jaxqueue.tuning.search.goal import Goal, Limits, Objective
 from jaxqueue.tuning.search.guesses import guesses
 from jaxqueue.tuning.search.own_code import trial
@@ -83,43 +83,30 @@ def tune(
     if not feasible:
         warnings.warn(message, stacklevel=2)
     notes += verdict.doubts(problem, best, first, found)
-    metrics, value = _measured(problem, found)
+    report = verdict.Report.of(problem, best)
+    notes += report.notes
+    metrics = entry(report.metrics, 0)
     return Solution(
         found,
-        metrics,
-        converged=feasible and bool(best.settled[0]),
+        metrics._replace(status=Status(metrics.status)),
+        converged=feasible and bool(best.settled[0] and report.agrees[0]),
         feasible=feasible,
         message=message,
         history=problem.objective(best.case, np.array(best.history[0])),
         evaluations=problem.evaluations,
-        objective=value,
+        objective=float(report.objective[0]),
         notes=tuple(notes),
         _chosen=tuple(ends),
-        _start=_measured(problem, model)[0],
         _minimised=goal.name,
     )
 
 
-def _measured(problem: Problem, model: Model) -> tuple[Metrics, float]:
-    """What `evaluate` gives, and the objective, from the program that the search has compiled."""
-    values = tunable(model)
-    row = {name: np.array([values.get(name, 0.0)], float) for name in problem.box.bounds}
-    found = problem.meter.values(row, {})
-    metrics = Metrics._make(np.ravel(column)[0] for column in found.metrics)
-    objective = found.asked[0, problem.meter.quantities.index(problem.goal.objective)]
-    return metrics._replace(status=Status(metrics.status)), float(objective)
+def check_optimizer(optimizer: Any) -> None:
+    if optimizer is not None:
+        # optax takes a while to import, and most calls do without it.
+        from jaxqueue.tuning.search.loop import accepting_extras
 
-
-def check_optimizer(optimizer: object) -> None:
-    if optimizer is not None and (
-        isinstance(optimizer, type)
-        or not all(callable(getattr(optimizer, name, None)) for name in ("init", "update"))
-    ):
-        call = " Call it, with its learning rate." if callable(optimizer) else ""
-        raise ModelError(
-            "optimizer must be an optax optimiser, such as optax.adam(0.05), but is "
-            f"{reprlib.repr(optimizer)}.{call}"
-        )
+        accepting_extras(optimizer)
 
 
 def refuse_traced(model: Model, *arguments: Any) -> None:

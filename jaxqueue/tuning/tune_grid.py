@@ -24,7 +24,7 @@ from jaxqueue.tuning.search.neighbours import search_grid
 from jaxqueue.tuning.search.problem import Problem, is_solved
 from jaxqueue.tuning.search.runs import Runs
 from jaxqueue.tuning.search.search import Search
-from jaxqueue.tuning.search.verdict import without_room
+from jaxqueue.tuning.search.verdict import Report, without_room
 from jaxqueue.tuning.tune import check_optimizer, refuse_traced
 
 if TYPE_CHECKING:
@@ -86,8 +86,9 @@ def tune_grid(
             with meanwhile(problem.compile_slopes):
                 search = Search.of(problem, rng, starts, optimizer)
                 best = search_grid(search, shape, guesses(problem.box), advance)
-            parts.append(_columns(problem, best))
-            remarks += without_room(problem, best)
+            report = Report.of(problem, best)
+            parts.append(_columns(problem, best, report))
+            remarks += without_room(problem, best) + report.notes
     found = _dataset(plan, _names(outer + inner), parts)
     if missed := int((~found.feasible).sum()):
         remarks.append(
@@ -134,11 +135,10 @@ def _read_bounds(model: Model, bounds: Any, plan: Plan) -> tuple[dict[str, Bound
     return ends, notes
 
 
-def _columns(problem: Problem, best: Runs) -> Columns:
-    found = problem.measure(best.case, best.position)
+def _columns(problem: Problem, best: Runs, report: Report) -> Columns:
     tuned = problem.box.values(np.where(is_solved(best.scores)[:, None], best.position, np.nan))
-    objective = found.asked[:, problem.meter.quantities.index(problem.goal.objective)]
-    results = *found.metrics, objective, best.feasible & best.settled, best.feasible
+    converged = best.feasible & best.settled & report.agrees
+    results = *report.metrics, report.objective, converged, best.feasible
     return tuned | dict(zip(RESULTS, map(np.asarray, results), strict=True))
 
 

@@ -25,8 +25,8 @@ def by_tables(model, rows):
     """The metrics, in which a row that does not fit the tables has a status of its own."""
     # The solver would not even try the tables if it knew that some rows do not fit.
     solver = Solver.of(model, varying={name: values[:0] for name, values in rows.items()})
-    assert len(solver.method.attempts) == 2
-    first = Solver(solver.method.attempts[0], solver.arguments, solver.kinds)
+    assert len(solver.attempts) == 2
+    first = solver.attempts[0]
     return priced(jax.device_get(solved(first, model, rows)), model.costs.weights)
 
 

@@ -13,9 +13,11 @@ import pytest
 
 from jaxqueue.numerics import algebra
 from jaxqueue.programs import cache, kept, keys
+from jaxqueue.programs.computation import Computation
 from jaxqueue.programs.program import Program
-from tests.models import ROOT
+from tests.models import PAPER, ROOT
 from tests.processes import python
+from tests.test_architecture import FILES, imported
 
 pytestmark = pytest.mark.slow
 MATRIX = np.array([[1.0, 2.0], [3.0, 4.0]], np.float32)
@@ -43,18 +45,55 @@ def test_a_second_run_traces_nothing(folder):
 )
 def test_a_damaged_entry_is_replaced(folder, damage):
     new_run()
-    (entry,) = folder.iterdir()
-    entry.write_bytes(damage(entry.read_bytes()))
-    assert cache.read(entry.name) is None
-    assert new_run() == [3, 7]
-    assert cache.read(entry.name)
+    entries = list(folder.iterdir())
+    assert len(entries) == 2  # The machine code, and what tracing showed.
+    for entry in entries:
+        entry.write_bytes(damage(entry.read_bytes()))
+        assert cache.read(entry.name) is None
+        assert new_run() == [3, 7]
+        assert cache.read(entry.name)
 
 
 def test_another_version_of_jax_has_entries_of_its_own(folder, monkeypatch):
     new_run()
     monkeypatch.setattr(keys.jaxlib, "__version__", "99")
     new_run()
-    assert len(list(folder.iterdir())) == 2
+    assert len(list(folder.iterdir())) == 4
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [jax.vmap, lambda f: jax.vmap(jax.jacrev(f)), lambda f: jax.vmap(jax.hessian(f))],
+    ids=["vmap", "gradient", "Hessian"],
+)
+def test_a_second_run_under_a_transformation_traces_nothing(folder, transform, monkeypatch):
+    rows = np.array([[0.5, 2.0], [1.5, 3.0]], np.float32)
+    expected = transform(lambda x: x ** np.arange(3.0)[:, None])(rows)
+
+    def run():
+        program = Program(algebra.powers)
+        np.testing.assert_allclose(transform(lambda x: program(x, count=3))(rows), expected, 1e-6)
+
+    run()
+    monkeypatch.setattr(Computation, "tracing", None)
+    run()
+
+
+def test_a_program_is_keyed_on_just_the_code_that_it_can_reach(monkeypatch):
+    for name in FILES:
+        assert keys.reached_from([name]) >= set(imported(name))
+
+    def after_editing(module):
+        path, source = keys._AS_IMPORTED[module]
+        with monkeypatch.context() as patch:
+            patch.setitem(keys._AS_IMPORTED, module, (path, source + b"#"))
+            patch.setattr(keys, "_read", lambda at: at.read_bytes() + b"#" * (at == path))
+            return keys.name_of((algebra.powers, jax.tree.structure(PAPER)))
+
+    before = keys.name_of((algebra.powers, jax.tree.structure(PAPER)))
+    assert after_editing("jaxqueue.cli.main") == after_editing("jaxqueue.exact.solver") == before
+    for module in ("numerics.algebra", "numerics.control", "model.jobs", "programs.primitive"):
+        assert after_editing(f"jaxqueue.{module}") not in (None, before)
 
 
 def test_a_users_code_is_never_kept_on_disk(folder):
@@ -143,8 +182,8 @@ def test_work_that_needs_more_programs_keeps_them_while_mappings_last(monkeypatc
             run_shapes(range(1, 7))
         monkeypatch.setattr(kept, "MAX_MAPPINGS", 0)
         run_shapes([7])
-        assert len(SQUARES._loaded) == 4
-    assert len(SQUARES._loaded) == 2
+        assert len(SQUARES._calls) == 4
+    assert len(SQUARES._calls) == 2
 
 
 SUMS = """

@@ -14,6 +14,7 @@ from jaxqueue.exact.fluid.system import System
 from jaxqueue.exact.fluid.waking import Clock
 from jaxqueue.model.metrics import Averages, Status
 from jaxqueue.numerics.elimination import stationary
+from jaxqueue.numerics.scaled import ratio
 
 # The last block of a source may bring this share of the active time.
 _LAST_BLOCK = 1e-11
@@ -53,20 +54,23 @@ class Cycle(NamedTuple):
     def length(self) -> Array:
         return self.active[TIME] + self.inactive
 
+    def share(self, amount: Array) -> Array:
+        """An amount for each cycle, as one for each unit of time."""
+        return ratio(amount, self.length)
+
     def averages(self, status: Array) -> Averages:
-        """Amounts for one cycle over the cycle's length."""
-        cycles, times = 1 / self.length, self.times
+        times = self.times
         failed = (status == Status.OK.value) & ~(self.sound & jnp.isfinite(self.length))
         return Averages(
-            mean_workload=(self.active[AREA] + times.area) * cycles,
-            mean_draw=self.active[ENERGY] * cycles,
+            mean_workload=self.share(self.active[AREA] + times.area),
+            mean_draw=self.share(self.active[ENERGY]),
             mean_active_period=self.active[TIME],
             mean_inactive_period=self.inactive,
-            p_empty=self.empty * cycles,
-            p_active=self.active[TIME] * cycles,
-            wake_rate=times.wakings * cycles,
+            p_empty=self.share(self.empty),
+            p_active=self.share(self.active[TIME]),
+            wake_rate=self.share(times.wakings),
             status=jnp.where(failed, np.int8(Status.OUT_OF_RANGE), status),
-            p_asleep=(times.empty_asleep + times.loaded_asleep) * cycles,
-            p_standby=times.standby * cycles,
-            p_waking=self.waking * cycles,
+            p_asleep=self.share(times.empty_asleep + times.loaded_asleep),
+            p_standby=self.share(times.standby),
+            p_waking=self.share(self.waking),
         )

@@ -26,6 +26,7 @@ from jaxqueue.numerics.algebra import powers
 from jaxqueue.numerics.blocks import binomials
 from jaxqueue.numerics.control import entry
 from jaxqueue.numerics.lanes import batch_last, product, row_sums
+from jaxqueue.numerics.scaled import ratio
 
 
 class Around(NamedTuple):
@@ -62,7 +63,7 @@ class Distribution(NamedTuple):
 
     @property
     def atom(self) -> Array:
-        return self.cycle.empty / self.length
+        return ratio(self.cycle.empty, self.length)
 
     @property
     def scale(self) -> Array:
@@ -98,7 +99,7 @@ class Distribution(NamedTuple):
         inactive = inactive_at(system, self.cycle, self.threshold, level)
         times = active.density, inactive.density, active.below + inactive.below
         return Local.at(
-            x, *(time / self.length for time in (*times, active.above + inactive.above))
+            x, *(ratio(time, self.length) for time in (*times, active.above + inactive.above))
         )
 
     def moment(self, n: Array, order: int) -> Array:
@@ -131,7 +132,7 @@ class Distribution(NamedTuple):
         if waking is not None:
             add(self.threshold, self.cycle.times.high, waking.clock, unbounded=True)
         starts, widths, times = map(jnp.concatenate, zip(*parts, strict=True))
-        return starts, widths, times / self.length
+        return starts, widths, ratio(times, self.length)
 
 
 @batch_last

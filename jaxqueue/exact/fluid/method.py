@@ -24,6 +24,7 @@ from jaxqueue.exact.method import Found
 from jaxqueue.model.jobs import PhaseType
 from jaxqueue.model.metrics import Status
 from jaxqueue.model.model import Model
+from jaxqueue.model.value import are_equal
 from jaxqueue.numerics.precision import is_traced
 
 # The flat names that can change the shapes of the solver's arrays.
@@ -35,7 +36,7 @@ _FEW_PHASES = 32
 
 @functools.partial(
     jax.tree_util.register_dataclass,
-    data_fields=["traffic"],
+    data_fields=["traffic", "source"],
     meta_fields=["states", "phases", "stages", "blocks", "timer_blocks"],
 )
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Fluid:
     blocks: int  # one for each count of arrivals during a fixed wake time, or zero
     timer_blocks: int  # and for each from the first job until work starts, or zero
     traffic: Traffic | None  # if all rows share it
+    source: tuple | None  # the jobs and arrivals that it was worked out from
 
     shares_tails: ClassVar[bool] = True
     thresholds_at_once: ClassVar[int] = 1
@@ -92,14 +94,18 @@ class Fluid:
         if is_shared and len(model.jobs.initial) <= _FEW_PHASES:
             with np.errstate(all="ignore"):
                 traffic = Traffic.of(model)
-        return cls(*sizes, waking, timer, traffic)
+        return cls(*sizes, waking, timer, traffic, traffic and (model.jobs, model.arrivals))
 
     @property
     def attempts(self) -> tuple["Fluid"]:
         return (self,)
 
     def screen(self, model: Model) -> Array:
-        return limits.screen(model, self._traffic(model))
+        status = limits.screen(model, self._traffic(model))
+        if self.source is None:
+            return status
+        is_as_planned = are_equal(self.source, (model.jobs, model.arrivals))
+        return jnp.where(is_as_planned, status, np.int8(Status.INVALID))
 
     def solve(self, model: Model, status: Array, levels: Array) -> Found:
         system = self._system(model, status).watching(levels)
@@ -172,7 +178,7 @@ def _found(system: System, threshold: Any, status: Array, levels: Array, ends: A
     if len(levels):
         near = jnp.minimum(levels, system.highest)
         above += lax.map(lambda x: inactive_at(system, cycle, threshold, x).above, near)
-    return Found(cycle.averages(status), jnp.minimum(above / cycle.length, 1.0))
+    return Found(cycle.averages(status), jnp.minimum(cycle.share(above), 1.0))
 
 
 def _timer_bounds(model: Model, varying: Varying) -> tuple[float | None, float | None]:

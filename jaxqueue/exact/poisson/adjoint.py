@@ -98,9 +98,8 @@ def _along(slopes: Array, tangent: Array) -> Array:
 
 
 def _solved(queue: Queue, threshold: Array, passes: Callable) -> tuple[Cycle, Any]:
-    # A caller that trusts the tables has sized its batch already, and keeps it to one core.
     # A value alone has too few loops in a step to gain from groups.
-    in_groups = passes is not _one_pass and queue.tables is not None and not queue.trusts_tables
+    in_groups = passes is not _one_pass and queue.tables is not None
     return batch_last(_in_lanes, in_groups)(queue, threshold, passes=passes)
 
 

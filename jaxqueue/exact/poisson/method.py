@@ -24,10 +24,10 @@ from jaxqueue.model.curves import Steps
 from jaxqueue.model.jobs import PhaseType
 from jaxqueue.model.metrics import Status
 from jaxqueue.model.model import Model
-from jaxqueue.model.value import all_hold
+from jaxqueue.model.value import all_hold, are_equal
 from jaxqueue.numerics.blocks import ARRIVAL_RADIUS
 from jaxqueue.numerics.lanes import batch_last
-from jaxqueue.numerics.precision import is_traced
+from jaxqueue.numerics.precision import Numbers, is_traced
 
 _JOB_NAMES = {"initial", "generator", "job_mean"}
 _SAMPLED_ROWS = 256
@@ -50,6 +50,9 @@ class Poisson:
     jobs: Jobs | None = None
     widths: Widths | None = None  # only if the tables have to wait for the jobs
     tables: Tables | None = None
+    # The values that those were worked out from, which each row is held to.
+    sizes: PhaseType | None = None
+    edges: Float[Numbers, "edges"] | None = None
     on_edges: bool = field(default=False, metadata={"static": True})  # are a grid's thresholds
     is_hopeful: bool = field(default=False, metadata={"static": True})  # that all fit the tables
 
@@ -67,14 +70,15 @@ class Poisson:
         if edges is not None and not (len(edges) and _might_fit(model, steps, varying)):
             edges = None
         if is_traced(model.jobs) or _JOB_NAMES & varying.keys():
-            return cls(widths=None if edges is None else Widths.of(edges), on_edges=on_edges)
+            widths = None if edges is None else Widths.of(edges)
+            return cls(widths=widths, edges=edges, on_edges=on_edges)
         jobs = jax.tree.map(lambda leaf: np.asarray(leaf, float), model.jobs)
         known, tables = _known(jobs, None if edges is None else edges.astype(float).tobytes())
-        return cls(known, None, tables, on_edges)
+        return cls(known, None, tables, jobs, edges, on_edges)
 
     @property
     def attempts(self) -> tuple["Poisson", ...]:
-        general = Poisson(self.jobs, on_edges=self.on_edges)
+        general = Poisson(self.jobs, sizes=self.sizes, on_edges=self.on_edges)
         has_tables = self.tables is not None or self.widths is not None
         return (replace(self, is_hopeful=True), general) if has_tables else (general,)
 
@@ -83,13 +87,18 @@ class Poisson:
         jobs, tables = self.jobs or Jobs.of(jax.tree.map(jnp.asarray, model.jobs)), self.tables
         if self.widths is not None:
             tables = Tables.of(jobs.series, jobs.renewals, jobs.chain.initial, self.widths)
-        tables = tables and replace(tables, are_trusted=self.is_hopeful)
+        if tables is not None:
+            spans = tables.spans & are_equal(self.edges, model.speed.steps().edges)
+            tables = replace(tables, spans=spans, are_trusted=self.is_hopeful)
         rate, wanted = jnp.asarray(model.arrival_rate, float), status == Status.OK.value
         return Queue(rate, jobs, Staircase.of(model), jnp.asarray(wanted), tables)
 
     def screen(self, model: Model) -> Array:
         queue = self.queue(model, jnp.asarray(Status.OK.value))
-        return screen_threshold(queue, model.wake_threshold, screen(queue, all_hold(model.rules())))
+        is_valid = all_hold(model.rules())
+        if self.sizes is not None:
+            is_valid &= are_equal(self.sizes, model.jobs)
+        return screen_threshold(queue, model.wake_threshold, screen(queue, is_valid))
 
     def solve(self, model: Model, status: Array, levels: Array) -> Found:
         if len(levels):
@@ -110,6 +119,9 @@ class Poisson:
         # The rows share their sleep, which a threshold that is out of reach must not slow.
         usable = screen_threshold(queue, threshold, jnp.asarray(Status.OK.value)) == Status.OK.value
         threshold = jnp.where(usable, threshold, 0.0)
+        if self.on_edges:
+            is_between = (status == Status.OK.value) & ~_is_on_edge(queue.stairs.starts, threshold)
+            status = jnp.where(is_between, np.int8(Status.OUT_OF_RANGE), status)
         cycle = _cycle(queue, done.at_edges, threshold, on_edges=self.on_edges)
         return Found(averages(cycle, queue.rate, status), levels)
 
@@ -180,3 +192,8 @@ def _on_edges(edges: np.ndarray, thresholds: np.ndarray) -> bool:
     low, high = starts[upper - 1], starts[upper]
     gaps = np.minimum(x - low, high - x)
     return bool(np.all(gaps <= np.minimum(4 * np.spacing(x), 1e-12 * (high - low))))
+
+
+def _is_on_edge(starts: Array, threshold: Array) -> Array:
+    """What `_on_edges` promised, for the edges that a row really has."""
+    return (threshold > starts[-1]) | (jnp.min(jnp.abs(starts - threshold)) <= 1e-15 * threshold)

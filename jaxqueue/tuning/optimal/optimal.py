@@ -83,7 +83,7 @@ def extended(paper: Solution, model: Model, allowed: np.ndarray, is_range: bool)
         notes.append("The policy sees only the workload. One that saw the bursts could do better.")
     metrics = evaluate(policy)
     described: Any = {"objective": float(metrics.cost), "notes": tuple(notes), "_chosen": POLICY}
-    return dataclasses.replace(found, model=policy, metrics=metrics, _start=None, **described)
+    return dataclasses.replace(found, model=policy, metrics=metrics, **described)
 
 
 def _mean_workload(model: Model) -> float:

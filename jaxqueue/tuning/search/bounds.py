@@ -9,7 +9,14 @@ import numpy as np
 from jaxqueue.errors import ModelError, unknown_name
 from jaxqueue.model.curves import Steps
 from jaxqueue.model.jobs import PhaseType
-from jaxqueue.model.model import OPTIONAL_NUMBERS, Model, flat_names, parameter_names, parameters
+from jaxqueue.model.model import (
+    OPTIONAL_NUMBERS,
+    Model,
+    flat_names,
+    is_parameter,
+    parameter_names,
+    parameters,
+)
 from jaxqueue.model.value import enforce, numbers
 
 LEVELS, TIMES = ("edges", "wake_threshold"), tuple(OPTIONAL_NUMBERS)
@@ -32,7 +39,9 @@ class Bounds(NamedTuple):
 def tunable(model: Model) -> dict[str, Any]:
     """The parameters by name, with what a time that is left out comes to. A pytree is flattened."""
     found = OPTIONAL_NUMBERS | parameters(model) | {"job_mean": model.jobs.mean}
-    trees = {name: jax.tree.leaves(tree) for name, tree in _trees(model).items()}
+    trees = {
+        name: filter(is_parameter, jax.tree.leaves(tree)) for name, tree in _trees(model).items()
+    }
     return found | {name: np.concatenate([*map(np.ravel, own), []]) for name, own in trees.items()}
 
 
@@ -41,10 +50,12 @@ def in_shape(model: Model, name: str, value: Any) -> Any:
     if name not in (trees := _trees(model)):
         return value
     leaves, structure = jax.tree.flatten(trees[name])
-    ends = np.cumsum([np.size(leaf) for leaf in leaves])
-    parts = zip(leaves, ends, strict=True)
-    arrays = [value[end - np.size(leaf) : end].reshape(np.shape(leaf)) for leaf, end in parts]
-    return jax.tree.unflatten(structure, arrays)
+    end = 0
+    for i, leaf in enumerate(leaves):
+        if is_parameter(leaf):
+            end += np.size(leaf)
+            leaves[i] = value[end - np.size(leaf) : end].reshape(np.shape(leaf))
+    return jax.tree.unflatten(structure, leaves)
 
 
 def curve_fields(model: Model) -> dict[str, Any]:
@@ -98,7 +109,7 @@ def _shape(model: Model, name: str) -> tuple[int, ...]:
     mapped = jax.tree.map(lambda _: Ellipsis, model.speed)
     own = getattr(mapped, name.rpartition(".")[2]) if name in curve_fields(model) else ...
     is_static = name == "job_scv" or any(leaf is not ... for leaf in jax.tree.leaves(own))
-    if name in _TIED or beside_table or is_static or not np.size(value):
+    if name in _TIED or beside_table or is_static or callable(value) or not np.size(value):
         raise ModelError(f"{name} is not a free number, so it cannot be tuned. Sweep it instead.")
     return np.shape(value)
 

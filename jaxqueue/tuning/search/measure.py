@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqueue.exact.evaluate import metrics_of
-from jaxqueue.exact.solver import Answer, Solver
+from jaxqueue.exact.solver import Solver
 from jaxqueue.model.metric_names import RESPONSES, MetricName
-from jaxqueue.model.metrics import METRIC_NAMES, Averages, Metrics
+from jaxqueue.model.metrics import METRIC_NAMES, Metrics
 from jaxqueue.model.model import Model
 from jaxqueue.model.standard import stepped
 from jaxqueue.numerics.precision import Numbers
@@ -26,6 +26,7 @@ from jaxqueue.tuning.search.own_code import (
     curve_of,
     renamed,
     replayed,
+    replayed_by_row,
     spanning,
     trial,
     value_of,
@@ -39,8 +40,6 @@ compiled = functools.partial(Program, cpu_options=CPU_OPTIONS | ON_ONE_CORE)
 _BATCH_WORK, _MOST_SLOPES = 2**20, 16
 # A user's curve runs one operation at a time, so few large batches are quickest.
 _CURVE_BATCH = 64
-# `Solver.run` looks only at the status.
-_NO_AVERAGES = Averages._make(None for _ in Averages._fields)
 
 
 class Measures(NamedTuple):
@@ -96,7 +95,8 @@ class Meter:
 
         self.own = own
         self._steps, self._pull = replayed(jax.vmap(self.curve)), replayed(jax.vmap(pulled_back))
-        self._own, self._own_slopes = replayed(jax.vmap(own)), replayed(jax.vmap(jax.jacrev(own)))
+        self._own = replayed_by_row(own, lambda function: function)
+        self._own_slopes = replayed_by_row(own, functools.partial(jax.jacrev, has_aux=True))
 
     def values(self, tuned: Rows, fixed: Rows) -> Measures:
         # The program gives all of `Metrics`, so goals that differ only in those share it.
@@ -126,12 +126,10 @@ class Meter:
     ) -> tuple[T, Numbers]:
         """`program(solver, model, *rows)` in batches. It gives a result, and each row's status."""
 
-        def attempt(solver: Solver) -> Answer:
-            found, status = in_batches(functools.partial(program, solver, self._model), size, *rows)
-            return Answer(_NO_AVERAGES._replace(status=status), cast(jax.Array, found))
+        def attempt(solver: Solver) -> tuple[T, Numbers]:
+            return in_batches(functools.partial(program, solver, self._model), size, *rows)
 
-        averages, found = self._solver.run(attempt)
-        return cast(T, found), averages.status
+        return self._solver.run(attempt, lambda found: found[1])
 
     def _as_steps(self, tuned: Rows, fixed: Rows) -> tuple[Rows, Rows]:
         if self.curve is renamed:
@@ -144,7 +142,8 @@ def measured(solver: Solver, model: Model, tuned: Rows, fixed: Rows) -> Measures
     model = model.replace(**tuned, **fixed)
     speeds = jnp.asarray(model.speed.steps().speeds)
     load = jnp.asarray(model.arrival_rate * model.jobs.mean)
-    return Measures(*metrics_of(solver, model), load, speeds[-1], speeds.min(), speeds.max())
+    metrics, asked = cast(tuple, metrics_of(solver, model))
+    return Measures(metrics, asked, load, speeds[-1], speeds.min(), speeds.max())
 
 
 def in_batches(call: Callable[..., T], size: int, *rows: Any) -> T:

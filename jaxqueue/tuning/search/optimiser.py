@@ -11,14 +11,21 @@ from optax import GradientTransformation
 from jaxqueue.exact.solver import Solver
 from jaxqueue.model.model import Model
 from jaxqueue.numerics.precision import Numbers
-from jaxqueue.tuning.search.loop import MARGIN, MOST_TURNS, Lane, Seen, one_round, unfolded
-from jaxqueue.tuning.search.measure import compiled
+from jaxqueue.tuning.search.loop import (
+    MARGIN,
+    MOST_TURNS,
+    Lane,
+    Merit,
+    Seen,
+    Setting,
+    rounds_of,
+    unfolded,
+)
 from jaxqueue.tuning.search.own_code import Code, renamed
 from jaxqueue.tuning.search.problem import Problem, rank
 from jaxqueue.tuning.search.runs import GAIN, Runs, Sieve, listed
 
 _ROUNDS, _NEAR_AN_END, _PROBE = 10, 1e-5, 0.02
-_kept_round = compiled(one_round)
 
 
 class OptaxDescent:
@@ -27,17 +34,15 @@ class OptaxDescent:
     def __init__(self, problem: Problem, optimizer: GradientTransformation | None) -> None:
         self.problem, self.is_default = problem, optimizer is None
         box, meter = problem.box, problem.meter
-        # A user's optimiser may be edited too, so its program lasts no longer than this search.
-        self.round = _kept_round if self.is_default else compiled(one_round)
         rows = box.values(box.own[None]), problem.cases
-        self.static = {
-            "curve": renamed if meter.curve is renamed else Code(meter.curve, *rows),
-            "own": Code(meter.own, *rows) if meter.functions else None,
-            "kinds": meter.kinds,
-            "optimizer": optimizer,
-            "shapes": box.shapes,
-            "has_edges": len(box.edges) > 0,
-        }
+        merit = Merit(
+            box.shapes,
+            has_edges=len(box.edges) > 0,
+            kinds=meter.kinds,
+            curve=renamed if meter.curve is renamed else Code(meter.curve, *rows),
+            own=Code(meter.own, *rows) if meter.functions else None,
+        )
+        self.round = rounds_of(optimizer, merit)
 
     def __call__(self, runs: Runs, sieve: Sieve) -> Runs:
         problem, box = self.problem, self.problem.box
@@ -86,8 +91,8 @@ class OptaxDescent:
         box = self.problem.box
 
         def call(solver: Solver, model: Model, lanes: Lane) -> tuple[Seen, Numbers]:
-            space = box.least, box.free, box.scale
-            return self.round(solver, model, space, lanes, turns, **self.static)
+            seen = self.round(Setting(solver, model, box.least, box.free, box.scale), lanes, turns)
+            return seen, seen.status
 
         seen = self.problem.meter.run(call, 4 if self.is_default else 8, lanes)[0]
         self.problem.evaluations += int(seen.turns.sum())

@@ -1,7 +1,6 @@
 """A user's curve and functions, which may have been edited since the last call of `tune`."""
 
 import contextlib
-import dataclasses
 import hashlib
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,12 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
 from jaxqueue.errors import ModelError
 from jaxqueue.model.curves import Steps
-from jaxqueue.model.model import Model
+from jaxqueue.model.model import Model, with_fields
 from jaxqueue.model.standard import has_own_curve, in_double
+from jaxqueue.numerics.attempts import quick_forms_only
 from jaxqueue.numerics.precision import Real, is_traced
 from jaxqueue.tuning.search.bounds import curve_fields, in_shape
 from jaxqueue.tuning.search.goal import Function
@@ -66,23 +67,17 @@ def curve_of(model: Model, tuned: Rows, fixed: Rows) -> Curve:
     """It turns the fields of a user's curve into speeds, and into edges if those move."""
     if not (has_own_curve(model) and curve_fields(model).keys() & (tuned | fixed)):
         return renamed
-    arrays = ["speeds"]
-
-    def note_edges(row: Rows) -> None:
-        # Edges that no field moves are worth knowing of: the trials can share work on them.
-        arrays.extend(["edges"] if is_traced(_steps(model, row).edges) else [])
+    arrays = ["speeds", "edges"] if _moves_edges(model, tuned | fixed) else ["speeds"]
 
     def curve(tuned: Rows, fixed: Rows) -> tuple[Rows, Rows]:
         steps = vars(_steps(model, tuned | fixed))
         return _others(model, tuned) | {n: steps[n] for n in arrays}, _others(model, fixed)
 
-    with jax.enable_x64(True):
-        jax.vmap(note_edges)({name: rows[:1] for name, rows in (tuned | fixed).items()})
     return curve
 
 
 def spanning(model: Model, varying: Rows) -> Rows:
-    """The values that the solver is to expect, with a formula's fields as its speeds."""
+    """The values that the solver is to expect, with a formula's fields as its steps."""
     if type(model.speed) is Steps:
         return varying
     with jax.enable_x64(True):
@@ -90,15 +85,25 @@ def spanning(model: Model, varying: Rows) -> Rows:
         for end in (np.min, np.max):
             with contextlib.suppress(ModelError):
                 speeds.append(_steps(model, {n: end(v, axis=0) for n, v in varying.items()}).speeds)
-    return _others(model, varying) | {"speeds": np.array(speeds)}
+    unknown = {"edges": np.zeros(0)} if _moves_edges(model, varying) else {}
+    return _others(model, varying) | {"speeds": np.array(speeds)} | unknown
+
+
+def _moves_edges(model: Model, rows: Rows) -> bool:
+    """Edges that no field moves are worth knowing of: the trials can share work on them."""
+    if not has_own_curve(model):
+        return False
+    traced = []
+    first = {name: values[:1] for name, values in rows.items()}
+    with jax.enable_x64(True):
+        jax.vmap(lambda row: traced.append(is_traced(_steps(model, row).edges)))(first)
+    return traced[0]
 
 
 def _steps(model: Model, row: Rows) -> Steps:
     # Not by way of the model, whose checks would run the curve once more.
     own = {_plain(n): in_shape(model, n, row[n]) for n in curve_fields(model) if n in row}
-    curve: Any = model.speed
-    replace = getattr(type(curve), "_replace", dataclasses.replace)
-    return in_double(replace(curve, **own)).steps()
+    return in_double(with_fields(model.speed, own)).steps()
 
 
 def _others(model: Model, rows: Rows) -> Rows:
@@ -129,6 +134,28 @@ def replayed(function: Callable[..., Any]) -> Callable[..., Any]:
             traced.append((jaxpr_as_fun(jaxpr), jax.tree.structure(result)))
         run, structure = traced[0]
         return jax.tree.unflatten(structure, run(*jax.tree.leaves(rows)))
+
+    return call
+
+
+def replayed_by_row(function: Callable[..., Any], transform: Callable) -> Callable[..., Any]:
+    """`vmap(transform(function))`, replayed with the solver's quick forms until a row fails them.
+
+    `transform` takes a function that has a second result, and passes that result on.
+    """
+
+    def quickly(*row: Rows) -> tuple[Array, Array]:
+        with quick_forms_only() as failures:
+            return function(*row), jnp.array(failures, bool)
+
+    def surely(*row: Rows) -> tuple[Array, Array]:
+        return function(*row), jnp.zeros(0, bool)
+
+    forms = [replayed(jax.vmap(transform(form))) for form in (quickly, surely)]
+
+    def call(*rows: Rows) -> Any:
+        found, failures = forms[0](*rows)
+        return forms[1](*rows)[0] if np.asarray(failures).any() else found
 
     return call
 

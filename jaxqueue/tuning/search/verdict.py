@@ -1,15 +1,21 @@
 """What a search's end means for the user: the outcome in a sentence, and notes on what to doubt."""
 
+from typing import NamedTuple
+
+import jax
 import numpy as np
 
 from jaxqueue.errors import ModelError
+from jaxqueue.exact.evaluate import evaluate
 from jaxqueue.exact.workload import workload
 from jaxqueue.model.metric_names import MetricName
-from jaxqueue.model.metrics import Status
+from jaxqueue.model.metrics import Metrics, Status
 from jaxqueue.model.model import Model
+from jaxqueue.numerics.control import entry
 from jaxqueue.tuning.search.bounds import LEVELS, TIMES
 from jaxqueue.tuning.search.box import Box
 from jaxqueue.tuning.search.goal import Quantity
+from jaxqueue.tuning.search.own_code import trial
 from jaxqueue.tuning.search.problem import Problem, is_solved
 from jaxqueue.tuning.search.runs import TOLERANCE, Runs
 
@@ -17,6 +23,42 @@ from jaxqueue.tuning.search.runs import TOLERANCE, Runs
 _NO_EFFECT = 1e-11
 _NEARLY_UNSTABLE = 0.9999
 _WAITS = ("wake_time", "wake_timer")
+# The search's solver and `evaluate` are each right to nine digits.
+_AGREEMENT = 1e-8
+
+
+class Report(NamedTuple):
+    """The numbers to give for each run: those of a plain `evaluate`, which shares no work."""
+
+    metrics: Metrics
+    objective: np.ndarray
+    agrees: np.ndarray  # whether the search saw the same
+
+    @classmethod
+    def of(cls, problem: Problem, best: Runs) -> "Report":
+        seen = problem.measure(best.case, best.position)
+        rows = problem.box.values(best.position) | problem.fixed(best.case)
+        plain = jax.tree.map(np.array, seen.metrics)
+        # Where the search found no model that is well formed, there is none to evaluate.
+        for i in np.flatnonzero(seen.status != Status.INVALID):
+            found = evaluate(trial(problem.model, entry(rows, i)))
+            for column, value in zip(plain, found, strict=True):
+                column[i] = value
+        goal = problem.goal.objective
+        objective = seen.asked[:, problem.meter.quantities.index(goal)]
+        if isinstance(goal, MetricName) and goal.kind in Metrics._fields:
+            objective = getattr(plain, goal.kind)
+        agrees = np.isclose(plain.cost, seen.metrics.cost, rtol=_AGREEMENT, atol=0)
+        return cls(plain, np.asarray(objective), agrees | ~is_solved(best.scores))
+
+    @property
+    def notes(self) -> list[str]:
+        if self.agrees.all():
+            return []
+        return [
+            "The search saw another cost than evaluate gives, so the result may not be an optimum. "
+            "Does your curve give the same steps under jax.vmap as it does alone?"
+        ]
 
 
 def nothing_stable(problem: Problem, best: Runs) -> ModelError:
