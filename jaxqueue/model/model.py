@@ -46,7 +46,8 @@ class Model(Value):
         jobs: the job sizes, in units of work.
         speed: work for each unit of time: `Steps`, `PowerLaw`, or any pytree dataclass with a
             method `steps() -> Steps`.
-        wake_threshold: the paper's d_K. The server wakes when the workload passes it.
+        wake_threshold: the paper's d_K. The server wakes when the workload passes it. With a
+            `wake_timer` it may be `inf`, and then only the timer wakes it.
         costs: what backlog, power and waking cost.
         arrivals: the pattern of arrivals, if not Poisson. Its clock is rescaled so that the mean
             rate is `arrival_rate`.
@@ -54,6 +55,7 @@ class Model(Value):
             `PhaseType` a random one. Jobs keep arriving, and the server draws `costs.waking`.
         sleep_delay: how long an empty server stays awake, drawing `costs.standby`. A job that
             arrives in that time starts at once, whatever the threshold, and pays no switching.
+            With `inf` it never sleeps.
         wake_timer: a sleeping server starts to wake at the latest this long after the first job
             came, whatever the threshold.
     """
@@ -92,7 +94,7 @@ class Model(Value):
 
     def _rules(self, skip_settled: bool) -> Iterator[Rule]:
         yield positive("arrival_rate", self.arrival_rate)
-        yield from (non_negative(name, getattr(self, name)) for name in self._amounts())
+        yield from map(self._amount_rule, self._amounts())
         if self.sleep_delay is not None and self.costs.standby is None:
             allowed = "zero unless costs has standby, the power while awake and empty"
             yield Rule("sleep_delay", self.sleep_delay, self.sleep_delay == 0, allowed)
@@ -106,6 +108,21 @@ class Model(Value):
             yield from steps.rules()
         if self.costs.table is not None:
             yield self.costs.table.covers(steps.speeds)
+
+    def _amount_rule(self, name: str) -> Rule:
+        value = getattr(self, name)
+        if name == "sleep_delay":
+            return Rule(
+                name, value, value >= 0, "zero or more, or inf for a server that never sleeps"
+            )
+        if name != "wake_threshold":
+            return non_negative(name, value)
+        if self.wake_timer is not None:
+            return Rule(name, value, value >= 0, "zero or more, or inf to wake by the timer alone")
+        allowed = (
+            "zero or more, and finite (with no wake_timer, nothing else would wake the server)"
+        )
+        return non_negative(name, value)._replace(allowed=allowed)
 
     def _amounts(self) -> Iterator[str]:
         """The fields that hold one number, which may be zero."""

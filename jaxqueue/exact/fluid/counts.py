@@ -38,6 +38,8 @@ def jobs_below_threshold(model: Model, varying: Varying) -> float | None:
         *varying
     }:
         return None
+    if np.any(threshold == np.inf):
+        return np.inf
     means = np.asarray(varying.get("job_mean", jobs.mean))
     level = _largest(threshold) * jobs.mean / np.min(means, where=means > 0, initial=np.inf)
     renewals = np.outer(-jobs.generator.sum(axis=1), jobs.initial)

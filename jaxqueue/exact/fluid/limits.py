@@ -29,7 +29,7 @@ _MAGNIFICATION = 2e5
 _E_FOLDS = 700.0
 
 
-def screen(model: Model, traffic: Traffic) -> Array:
+def screen(model: Model, traffic: Traffic, threshold: Real) -> Array:
     """The status, as far as it is known before the pass. The pass may still run out of range."""
     starts, speeds, _ = Staircase.of(model)
     load, tempo = model.arrival_rate * traffic.work, model.arrival_rate / traffic.rate
@@ -40,7 +40,9 @@ def screen(model: Model, traffic: Traffic) -> Array:
     narrow = jnp.sum(jnp.where(near, widths, 0.0)) < _MAGNIFICATION * traffic.wander
 
     spans = [jnp.maximum(traffic.fastest, tempo / jnp.min(speeds)) * starts[-1]]
-    times = (model.sleep_delay, model.wake_time, model.wake_timer)
+    times: list = [model.wake_time, model.wake_timer]
+    if model.sleep_delay is not None:
+        times.append(jnp.where(model.sleep_delay == np.inf, 0.0, model.sleep_delay))
     spans += [tempo * time for time in times if not isinstance(time, PhaseType | None)]
     in_reach = jnp.max(jnp.array(spans)) < REACH
 
@@ -49,7 +51,7 @@ def screen(model: Model, traffic: Traffic) -> Array:
     status = jnp.where(accurate, Status.OK.value, Status.OUT_OF_RANGE.value)
     status = jnp.where(slack > 0, status, Status.UNSTABLE.value)
     status = jnp.where(all_hold(model.rules()), status, Status.INVALID.value)
-    return screen_threshold(traffic, model.wake_threshold, status)
+    return screen_threshold(traffic, threshold, status)
 
 
 def screen_threshold(traffic: Traffic, threshold: Real, status: Array) -> Array:

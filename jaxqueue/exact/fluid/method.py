@@ -21,11 +21,12 @@ from jaxqueue.exact.fluid.sleep import Sleep
 from jaxqueue.exact.fluid.system import System
 from jaxqueue.exact.fluid.traffic import Traffic
 from jaxqueue.exact.method import Found
+from jaxqueue.exact.staircase import Staircase
 from jaxqueue.model.jobs import PhaseType
 from jaxqueue.model.metrics import Status
 from jaxqueue.model.model import Model
 from jaxqueue.model.value import are_equal
-from jaxqueue.numerics.precision import is_traced
+from jaxqueue.numerics.precision import Real, is_traced
 
 # The flat names that can change the shapes of the solver's arrays.
 _SHAPING = ("initial", "generator", "d0", "d1", "wake_time", "wake_timer")
@@ -101,7 +102,9 @@ class Fluid:
         return (self,)
 
     def screen(self, model: Model) -> Array:
-        status = limits.screen(model, self._traffic(model))
+        status = limits.screen(
+            model, self._traffic(model), self._finite(model, model.wake_threshold)
+        )
         if self.source is None:
             return status
         is_as_planned = are_equal(self.source, (model.jobs, model.arrivals))
@@ -109,7 +112,8 @@ class Fluid:
 
     def solve(self, model: Model, status: Array, levels: Array) -> Found:
         system = self._system(model, status).watching(levels)
-        return _found(system, model.wake_threshold, status, levels, adjoint.ends)
+        threshold = self._finite(model, model.wake_threshold)
+        return _found(system, threshold, status, levels, adjoint.ends)
 
     def one_pass(self, model: Model, status: Array, levels: Array) -> tuple[Descent | None, Array]:
         """A timer ends at the threshold, so with one the thresholds share nothing."""
@@ -120,13 +124,14 @@ class Fluid:
         self, model: Model, done: tuple[Descent | None, Array], levels: Array, threshold: Array
     ) -> Found:
         descent, status = done
+        threshold = self._finite(model, threshold)
         system = self._system(model, status).watching(levels)
         status = limits.screen_threshold(system.traffic, threshold, status)
         ends = adjoint.ends if descent is None else functools.partial(ends_after, descent=descent)
         return _found(system.wanted_if(status == Status.OK.value), threshold, status, levels, ends)
 
     def distribution(self, model: Model, status: Array) -> Distribution:
-        threshold = jnp.asarray(model.wake_threshold, float)
+        threshold = self._finite(model, model.wake_threshold)
         return Distribution.of(self._system(model, status), threshold)
 
     def row_floats(self, model: Model, steps: int, levels: int, keeps_steps: bool) -> int:
@@ -155,6 +160,19 @@ class Fluid:
             "or the model's rates are too far apart."
         )
 
+    def _finite(self, model: Model, threshold: Real) -> Array:
+        """In place of no threshold, one that the jobs of a timer pass with a chance below 1e-80.
+
+        It lies above every edge, so no overloaded step can give weight to that chance.
+        """
+        threshold = jnp.asarray(threshold, float)
+        if not self.timer_blocks:
+            return threshold
+        # Whatever its phase, a job outlasts e times this with a chance of at most 1/e.
+        longest = jnp.max(self._traffic(model).jobs.remaining)
+        far = Staircase.of(model).starts[-1] + 10 * longest * (self.timer_blocks + 100)
+        return jnp.where(threshold == np.inf, lax.stop_gradient(far), threshold)
+
     def _system(self, model: Model, status: Array) -> System:
         wanted = status == Status.OK.value
         return System.of(model, self._traffic(model), wanted, self.blocks, self.timer_blocks)
@@ -170,8 +188,7 @@ def holds_timer(model: Model) -> bool:
     return _timer_bound(model) < limits.most_blocks(model, limits.MAX_TIMER_BLOCKS)
 
 
-def _found(system: System, threshold: Any, status: Array, levels: Array, ends: Any) -> Found:
-    threshold = jnp.asarray(threshold, float)
+def _found(system: System, threshold: Array, status: Array, levels: Array, ends: Any) -> Found:
     sleep = Sleep.of(system, threshold)
     cycle = Cycle.of(system, sleep, ends(system.dynamics, system.stairs, threshold, sleep.starts))
     above = cycle.active[ABOVE:]

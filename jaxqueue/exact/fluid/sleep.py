@@ -46,12 +46,8 @@ class Sleep(NamedTuple):
     @classmethod
     def of(cls, system: System, threshold: Array) -> "Sleep":
         jobs, waking, (d0, d1, tempo) = system.traffic.jobs, system.waking, system.arrivals
-        states, wanted = len(d0), system.dynamics.wanted
-        if system.sleep_delay is None:
-            standby, dozed = jnp.zeros((states, states)), jnp.eye(states)
-        else:
-            awake = Counts.during(system.arrivals, system.sleep_delay, 1, wanted)
-            standby, dozed = awake.time[:, 0], awake.chances[:, 0]
+        states = len(d0)
+        standby, dozed = _awake(system)
         first = (dozed @ system.traffic.again).T
         if system.wake_timer is None:
             low = _without_timer(system, threshold, first)
@@ -69,7 +65,24 @@ class Sleep(NamedTuple):
         empty = jnp.sum(standby, axis=1), dozed @ system.traffic.gap / tempo
         times = Times(*empty, low.asleep, jnp.sum(dozed, axis=1), area, low.flow, high)
         starts = _with_last_blocks(system, Starts(started, passing, flows))
-        return cls(starts, times, low.clock, complete)
+        return cls(starts, times, low.clock, complete | ~jnp.any(dozed > 0))
+
+
+def _awake(system: System) -> tuple[Array, Array]:
+    """The time that an empty server stays awake, and the chances that it then falls asleep.
+
+    Both are by the arrival state at the start, and by that at the time.
+    """
+    states = len(system.arrivals.d0)
+    if system.sleep_delay is None:
+        return jnp.zeros((states, states)), jnp.eye(states)
+    never_sleeps = system.sleep_delay == np.inf
+    delay = jnp.where(never_sleeps, 0.0, system.sleep_delay)
+    awake = Counts.during(system.arrivals, delay, 1, system.dynamics.wanted)
+    return (
+        jnp.where(never_sleeps, system.traffic.pause / system.arrivals.tempo, awake.time[:, 0]),
+        jnp.where(never_sleeps, 0.0, awake.chances[:, 0]),
+    )
 
 
 class _Low(NamedTuple):

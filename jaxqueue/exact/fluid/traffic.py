@@ -32,11 +32,16 @@ class Traffic(NamedTuple):
     work: Scalar  # the mean size of a job
     rates: Rates  # of a working server
     fastest: Scalar  # no state is left faster, for each unit of level, at a speed above the load
-    gap: Float[Array, "downs"]  # the mean time to the next arrival, by arrival state
+    pause: Float[Array, "downs downs"]  # the mean time in each state until the next arrival
     again: Float[Array, "downs downs"]  # the chances of the state after that arrival
     asleep: Climb  # the workload of a server that sleeps on
     wander: Scalar  # half the variance for each unit of work, if arrivals are as even as can be
     mixes: Bool[Array, ""]  # false if the arrival states hardly reach each other
+
+    @property
+    def gap(self) -> Float[Array, "downs"]:
+        """The mean time to the next arrival, by arrival state."""
+        return self.pause.sum(axis=1)
 
     @classmethod
     def of(cls, model: Model) -> "Traffic":
@@ -61,7 +66,7 @@ class Traffic(NamedTuple):
             jobs.mean,
             rates,
             fastest=xp.maximum(rates.fastest, 1 / (jobs.mean * rate)),
-            gap=xp.sum(pause, axis=1),
+            pause=pause,
             again=pause @ d1,
             asleep=Climb.of(renewing(jobs, pause @ d1), xp.zeros(len(rates.rising))),
             wander=jobs.initial @ jobs.remaining_square / jobs.mean - evenness * jobs.mean / 2,
