@@ -10,7 +10,8 @@ from jaxqueue.advice.space import waking_costs
 from jaxqueue.advice.stages import guarded, sampled, searched
 from jaxqueue.model.model import Model
 from jaxqueue.simulation.recording import Recording
-from jaxqueue.tuning.optimal.frontier import frontier_policies
+from jaxqueue.tuning.optimal.choices import allowed_speeds
+from jaxqueue.tuning.optimal.frontier import rough_frontier
 
 # The share of the time that goes to the search for the best single speed.
 _FOR_ONE_SPEED = 0.2
@@ -48,7 +49,9 @@ def choose(trace: Recording, request: Request, advance: Callable[[float], None])
         advance(_FOR_ONE_SPEED)
 
     paper = Model(model.arrival_rate, model.jobs, model.speed, 0.0, model.costs)
-    starts = [solution.model for solution in frontier_policies(paper, speeds)]
+    starts = [
+        solution.model for solution in rough_frontier(paper, *allowed_speeds(paper, speeds, None))
+    ]
     baselines, is_paper = singles, model.is_paper and model.costs.standby is None and trace.is_plain
     if is_paper and not (target.headroom or request.max_speeds):
         # Then the frontier's policies are answers in their own right.

@@ -60,10 +60,14 @@ def test_no_nearby_policy_beats_it_with_a_sleep_delay():
     assert float(curve.mean_power.sel(holding=0.2)) == pytest.approx(found.metrics.mean_power, 1e-5)
 
 
-def test_the_models_own_timer_is_ignored_like_its_threshold():
-    found = jq.optimal_policy(PAPER.replace(wake_timer=1.0), speeds=[1, 2, 3, 4])
-    assert found.model.wake_timer is None
-    assert found.objective == pytest.approx(5.5238869957, abs=1e-8)
+def test_the_models_own_timer_is_kept():
+    # At one speed only the threshold is free. Backlog is cheap, so the timer does the waking.
+    model = SMALL.replace(wake_timer=1.0, holding=0.01)
+    found = jq.optimal_policy(model, speeds=[2])
+    assert found.model.wake_timer == 1
+    assert found.objective == pytest.approx(jq.evaluate(model.replace(wake_threshold=np.inf)).cost)
+    curve = jq.frontier(model, [2], holding=[0.01])
+    assert curve.mean_power.item() == pytest.approx(found.metrics.mean_power)
 
 
 @pytest.mark.parametrize("function", [jq.optimal_policy, jq.frontier])
@@ -113,6 +117,8 @@ def test_the_frontier_falls_and_is_convex():
     assert (-found.holding.values[:-1] <= slopes).all()
     assert (slopes <= -found.holding.values[1:]).all()
     assert found.mean_workload[0] == pytest.approx(1.5, rel=1e-3)  # M/G/1 at speed 4
+    gaps = np.hypot(*np.diff(np.log([found.mean_workload, found.mean_power])))
+    assert gaps.max() < 1.5 * gaps.min()
     assert len(frontier_figure(found).axes[1].get_legend().texts) == 4
     point = found.isel(holding=15)
     steps = jq.Steps(point.edges.dropna("edge").values, point.speeds.dropna("step").values)

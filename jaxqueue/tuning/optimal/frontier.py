@@ -1,6 +1,6 @@
 """The least mean power for each mean workload."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import xarray as xr
@@ -30,13 +30,29 @@ def frontier(
         model: as in `optimal_policy`. Beyond the paper's model, each point is a local optimum.
         speeds: as in `optimal_policy`.
         speed_range: as in `optimal_policy`.
-        holding: the holding costs. By default they span six decades, and repeats are left out.
+        holding: the holding costs. By default up to 25 are chosen within six decades, so that the
+            points lie about evenly along the curve, on logarithmic axes.
 
     Returns:
         Along `holding`: `mean_power`, `mean_workload`, `converged`, and the policy as
         `wake_threshold`, `edges` and `speeds`. Shorter policies end in NaN.
     """
-    found = frontier_policies(model, speeds, speed_range, holding)
+    refuse_traced("frontier", model, speeds, speed_range, holding)
+    allowed, is_range = allowed_speeds(checked(model), speeds, speed_range)
+    if holding is None:
+        weights = _spread(rough_frontier(model, allowed, is_range))
+    else:
+        weights = numbers("holding", holding, 1)
+        enforce(positive("holding", weights))
+        if not len(weights):
+            raise ModelError("holding must have at least one value.")
+    found = []
+    with progress("Tracing the frontier", len(weights)) as advance:
+        for paper in _for_each(weights, model, allowed, is_range):
+            found.append(extended(paper, model, allowed, is_range))
+            advance(1)
+    if holding is None:
+        found = _without_repeats(found)
     policies = [solution.model for solution in found]
 
     def padded(name: str) -> np.ndarray:
@@ -52,39 +68,41 @@ def frontier(
         "edges": (("holding", "edge"), padded("edges")),
         "speeds": (("holding", "step"), padded("speeds")),
     }
-    weights = {"holding": [policy.costs.holding for policy in policies]}
-    return xr.Dataset(variables, weights, {"kind": "frontier"})
+    coordinates = {"holding": [policy.costs.holding for policy in policies]}
+    return xr.Dataset(variables, coordinates, {"kind": "frontier"})
 
 
-def frontier_policies(
-    model: Model,
-    speeds: Sequence[float] | np.ndarray | None = None,
-    speed_range: Sequence[float] | None = None,
-    holding: Sequence[float] | None = None,
-) -> list[Solution]:
-    """The frontier's points, each started from the one before."""
-    refuse_traced("frontier", model, speeds, speed_range, holding)
-    allowed, is_range = allowed_speeds(checked(model), speeds, speed_range)
-    weights = (
-        _default_holding(model, allowed) if holding is None else numbers("holding", holding, 1)
-    )
-    enforce(positive("holding", weights))
-    if not len(weights):
-        raise ModelError("holding must have at least one value.")
-    policy = best_single_speed(model.replace(holding=weights.max()), allowed, is_range)
-    found: list[Solution] = []
-    with progress("Tracing the frontier", len(weights)) as advance:
-        for weight in np.unique(weights)[::-1]:
-            paper = improve(policy.replace(holding=weight), allowed, is_range)
-            policy, solution = paper.model, extended(paper, model, allowed, is_range)
-            least = found[-1].metrics.mean_workload * (1 + 1e-9) if found else 0.0
-            if holding is not None or solution.metrics.mean_workload > least:
-                found.append(solution)
-            advance(1)
-    return found
-
-
-def _default_holding(model: Model, allowed: np.ndarray) -> np.ndarray:
+def rough_frontier(model: Model, allowed: np.ndarray, is_range: bool) -> list[Solution]:
+    """For the paper's part of the model, at holding costs that are evenly spaced in logarithm."""
     costs, jobs = model.costs, model.jobs
     power = costs.power(allowed).max() + costs.idle + costs.switching * model.arrival_rate
-    return _SPAN * (power or 1.0) / (jobs.moment(2) / jobs.mean)
+    weights = _SPAN * (power or 1.0) / (jobs.moment(2) / jobs.mean)
+    return _without_repeats(_for_each(weights, model, allowed, is_range))
+
+
+def _for_each(
+    weights: np.ndarray, model: Model, allowed: np.ndarray, is_range: bool
+) -> Iterator[Solution]:
+    """The paper's best policy from the highest holding cost down, each from the one before."""
+    policy = best_single_speed(model.replace(holding=weights.max()), allowed, is_range)
+    for weight in np.unique(weights)[::-1]:
+        found = improve(policy.replace(holding=weight), allowed, is_range)
+        policy = found.model
+        yield found
+
+
+def _without_repeats(solutions: Iterable[Solution]) -> list[Solution]:
+    kept: list[Solution] = []
+    for solution in solutions:
+        if not kept or solution.metrics.mean_workload > kept[-1].metrics.mean_workload * (1 + 1e-9):
+            kept.append(solution)
+    return kept
+
+
+def _spread(rough: list[Solution]) -> np.ndarray:
+    """Holding costs at equal distances along the curve through these points."""
+    points = [(s.model.costs.holding, s.metrics.mean_workload, s.metrics.mean_power) for s in rough]
+    log_holding, *place = np.log(np.maximum(points, 1e-300)).T
+    distance = np.append(0.0, np.cumsum(np.hypot(*np.diff(place))))
+    even = np.linspace(0, distance[-1], len(_SPAN))
+    return np.exp(np.interp(even, distance, log_holding))

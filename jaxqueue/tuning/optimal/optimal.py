@@ -11,7 +11,7 @@ from jaxqueue.exact.evaluate import evaluate
 from jaxqueue.exact.solver import explain
 from jaxqueue.model.curves import Steps
 from jaxqueue.model.metrics import Status
-from jaxqueue.model.model import Model, checked
+from jaxqueue.model.model import EXTENSIONS, Model, checked
 from jaxqueue.progress import progress
 from jaxqueue.tuning.optimal.choices import allowed_speeds, refuse_traced, useful_speeds
 from jaxqueue.tuning.optimal.iteration import best_single_speed, improve, levels_of, with_levels
@@ -30,18 +30,18 @@ def optimal_policy(
 ) -> Solution:
     """The speed curve and wake threshold of least cost, among policies that see only the workload.
 
-    The model's own curve, threshold and wake timer are ignored.
+    The model's own curve and threshold are ignored.
 
     Args:
-        model: gives the arrivals, the jobs, the costs, and any wake time or sleep delay.
+        model: gives the arrivals, the jobs, the costs, and any wake time, timer or sleep delay.
         speeds: the speeds allowed. With a `PowerTable` they default to its rows.
         speed_range: or any speed from low to high. The result has up to 2,048 steps, and its
             cost is within about 1e-6 of the smooth optimum's.
 
     `converged` means that an iteration moved no edge, nor the threshold, by 1e-7 of its size.
 
-    With bursts, a wake time or a sleep delay, `tune` goes on from the best policy without them.
-    The optimum is then local, `converged` is as in `tune`, and a range gives 128 steps.
+    With bursts, a wake time, a timer or a sleep delay, `tune` goes on from the best policy without
+    them. The optimum is then local, `converged` is as in `tune`, and a range gives 128 steps.
 
     Example:
         >>> optimal_policy(model, speeds=[1, 2, 3, 4]).model.speed.edges.round(2)
@@ -56,9 +56,7 @@ def optimal_policy(
 
 def extended(paper: Solution, model: Model, allowed: np.ndarray, is_range: bool) -> Solution:
     """The best policy for all that the model has, from the best for the paper's part of it."""
-    start = paper.model.replace(
-        arrivals=model.arrivals, wake_time=model.wake_time, sleep_delay=model.sleep_delay
-    )
+    start = paper.model.replace(**{name: getattr(model, name) for name in EXTENSIONS})
     if start.is_paper:
         return paper
     if is_range:
