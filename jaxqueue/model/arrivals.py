@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxqueue.errors import ModelError
 from jaxqueue.model.rates import FLOAT32_NOISE, is_float32, reachable
-from jaxqueue.model.samples import fit_arrivals
+from jaxqueue.model.samples import as_fitted, fit_arrivals
 from jaxqueue.model.value import Rule, Value, enforce, non_negative, numbers
 from jaxqueue.numerics.elimination import stationary
 from jaxqueue.numerics.precision import Real, namespace
@@ -85,7 +85,7 @@ class MarkovArrivals(Value):
             sizes: the work that each job brings, zero or more.
             states: exactly how many, from 1 to 8. By default as few as fit well.
         """
-        return cls(*fit_arrivals(times, sizes, states))
+        return as_fitted(cls(*fit_arrivals(times, sizes, states)), times, sizes, states)
 
     @property
     def stationary(self) -> np.ndarray:

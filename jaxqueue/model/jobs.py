@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxqueue.errors import ModelError
 from jaxqueue.model.rates import FLOAT32_NOISE, is_float32, reachable, time_in_states
-from jaxqueue.model.samples import fit_jobs
+from jaxqueue.model.samples import as_fitted, fit_jobs
 from jaxqueue.model.shapes import erlang_shape, shape_with_scv
 from jaxqueue.model.value import (
     Rule,
@@ -145,7 +145,7 @@ class PhaseType(Value):
                 sizes vary so little that their moments need more.
         """
         phases = None if phases is None else whole_number("phases", phases, 1, MAX_PHASES)
-        return cls(*fit_jobs(samples, phases))
+        return as_fitted(cls(*fit_jobs(samples, phases)), samples, phases)
 
     @property
     def mean(self) -> float:

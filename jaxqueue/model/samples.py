@@ -1,9 +1,10 @@
 """From recorded sizes and times to a model's parts, and how well those explain the record."""
 
+import hashlib
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from jaxqueue.model.shapes import Shape, fewest_phases, mixture_shape, shape_wit
 from jaxqueue.model.trace import checked_trace
 from jaxqueue.model.value import enforce, non_negative, numbers, whole_number
 from jaxqueue.numerics.precision import is_traced
+
+Part = TypeVar("Part")
 
 # An Erlang this long is within 1% of the second moment even of equal sizes.
 _ENOUGH_FOR_ANY = 104
@@ -56,6 +59,20 @@ def fit_arrivals(times: Any, sizes: Any, states: int | None) -> tuple[np.ndarray
     most = min(_MOST_STATES, _MOST_PAIRS // phases)
     silent, arriving = fit_moves(gaps, sizes, states, most) / mean_gap
     return silent - np.diag(silent.sum(axis=1) + arriving.sum(axis=1)), arriving
+
+
+def as_fitted(part: Part, *given: Any) -> Part:
+    """The part, which now remembers what it was fitted to. That is none of its fields."""
+    digest = hashlib.sha256()
+    for argument in given:
+        digest.update(np.ascontiguousarray(0 if argument is None else argument, "<f8").data)
+    object.__setattr__(part, "_fitted_to", digest.hexdigest())
+    return part
+
+
+def fitted_to(part: Any) -> str | None:
+    """A digest of a fit's arguments. Unlike the fit's digits, it is the same on any processor."""
+    return getattr(part, "_fitted_to", None)
 
 
 class Workloads(NamedTuple):

@@ -117,7 +117,7 @@ class Value:
     """Subclasses are frozen dataclasses. JAX rebuilds them unchecked, with any leaves."""
 
     # Set by the constructor, and kept out of `vars`, so that no value is checked twice.
-    __slots__ = ("_settled",)
+    __slots__ = ("_fitted_to", "_settled")
 
     # Fields that set array shapes, and so are not leaves.
     static: ClassVar[tuple[str, ...]] = ()
