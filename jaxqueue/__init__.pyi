@@ -1,4 +1,5 @@
 from .advice.recommend import recommend as recommend
+from .batch.search import search as search
 from .batch.sweep import sweep as sweep
 from .errors import ModelError as ModelError
 from .exact.active_period import active_period as active_period

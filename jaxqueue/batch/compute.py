@@ -1,74 +1,105 @@
-"""A batch through the kernel, on one device."""
+"""A batch through the kernel, on one device. Its results stay there."""
 
 import functools
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxqueue.batch.kernels.calls import filled
-from jaxqueue.batch.kernels.kernel import Found, Kernel, Rows
+from jaxqueue.batch.kernels.calls import filled, on_one_core
+from jaxqueue.batch.kernels.kernel import Calls, Columns, Found, Kernel, Rows
 from jaxqueue.batch.plan import Plan
+from jaxqueue.batch.sizing import GPU_TURNS, fitted
 from jaxqueue.batch.stream import Batch
 from jaxqueue.batch.structures import Structures
 from jaxqueue.errors import ModelError
-from jaxqueue.model.metrics import Status
+from jaxqueue.model.metrics import Averages, Status
+from jaxqueue.numerics.precision import Numbers
 
-_GPU_TURNS = 2
+# A sweep of many structures is sized by the largest of this many, spread over it.
+_SAMPLED_STRUCTURES = 64
+# A grid of this many curves repays a program that works out their values on the device, if its
+# axes hold at most this many numbers.
+_MANY_CURVES = 2**14
+_MOST_NUMBERS = 2**20
 
 
 class Computed(NamedTuple):
+    """What one call found. Its arrays may run on, past its thresholds and its curves."""
+
     band: slice
     curves: np.ndarray
+    places: np.ndarray  # of those curves in the stream
     found: Found
+
+
+@contextmanager
+def on_device(device: Any) -> Iterator[None]:
+    """Both settings belong to the thread."""
+    with jax.enable_x64(True), jax.default_device(device):
+        yield
 
 
 class Computer:
     """Computes batches in calls of `rows` rows, and halves that if a device runs out of memory."""
 
-    def __init__(
-        self, plan: Plan, kernel: Kernel, structures: Structures, devices: list[Any], rows: int
-    ) -> None:
-        self._plan, self._kernel, self._structures, self._rows = plan, kernel, structures, rows
-        self._axes, self._thresholds = plan.row_axes, plan.thresholds
-        self._devices = devices
+    def __init__(self, plan: Plan, kernel: Kernel, structures: Structures, rows: int) -> None:
+        self.rows = rows
+        self._plan = plan
+        self._kernel = kernel
+        self._structures = structures
+        self._thresholds = plan.thresholds
+        self._devices = kernel.devices()
         # Batches are sized on the assumption that a GPU holds few at a time.
-        on_cpu = devices[0].platform == "cpu"
-        self._turns = [threading.Semaphore(2**30 if on_cpu else _GPU_TURNS) for _ in devices]
-        self._solver = functools.lru_cache(64 * len(devices))(self._new_solver)
+        turns = 2**30 if self._devices[0].platform == "cpu" else GPU_TURNS
+        self._turns = [threading.Semaphore(turns) for _ in self._devices]
+        self._calls = functools.lru_cache(64 * len(self._devices))(self._new_calls)
+        self._axes: Columns = {axis.name: axis.values for axis in plan.row_axes}
+        self._strides = tuple((axis.name, plan.stride(axis.dim)) for axis in plan.row_axes)
+        is_grid = len(plan.curve_sizes) > 1 and plan.curve_count >= _MANY_CURVES
+        self._is_resident = is_grid and sum(v.size for v in self._axes.values()) <= _MOST_NUMBERS
+        self._resident_axes = functools.cache(lambda turn: jax.device_put(self._axes))
 
-    def __call__(self, numbered: tuple[int, Batch]) -> Computed:
+    def fit_to_memory(self, band: slice) -> None:
+        """Take fewer rows to a call, if the compiler says that these would not fit."""
+        sampled = np.linspace(0, self._plan.curve_count - 1, _SAMPLED_STRUCTURES).astype(int)
+        numbers, firsts = np.unique(self._structures.of(sampled), return_index=True)
+
+        def bytes_for(calls: Calls, curve: np.ndarray, count: int) -> int:
+            return calls.bytes_for(self._rows(band, filled(curve, count), 0))
+
+        with on_device(self._devices[0]):
+            for number, curve in zip(numbers, sampled[firsts, None], strict=True):
+                if (calls := self._calls(number, 0)) is not None:
+                    self.rows = fitted(self.rows, functools.partial(bytes_for, calls, curve))
+
+    def __call__(self, numbered: tuple[int, Batch]) -> list[Computed]:
         """The devices take the batches in turn."""
         number, batch = numbered
         turn = number % len(self._devices)
-        # Both settings belong to the thread.
-        with self._turns[turn], jax.enable_x64(True), jax.default_device(self._devices[turn]):
-            return Computed(*batch, self._found(batch, turn))
+        computed = []
+        with self._turns[turn], on_device(self._devices[turn]):
+            for structure, members in self._structures.among(batch.curves):
+                some = Batch(batch.band, batch.curves[members], batch.places[members])
+                computed += self._in_calls(self._calls(structure, turn), some, turn)
+        return computed
 
-    def _found(self, batch: Batch, turn: int) -> Found:
-        numbers, parts, places = self._structures.of(batch.curves), [], []
-        for number in np.unique(numbers):
-            places.append(np.flatnonzero(numbers == number))
-            parts += self._calls(self._solver(number, turn), batch.band, batch.curves[places[-1]])
-        if len(parts) == 1:
-            return parts[0]
-        order = np.argsort(np.concatenate(places))
-        return {name: np.hstack([part[name] for part in parts])[:, order] for name in parts[0]}
+    def _new_calls(self, structure: int, turn: int) -> Calls | None:
+        model = self._structures.model(structure)
+        return None if model is None else self._kernel.calls(self._plan, model)
 
-    def _new_solver(self, number: int, turn: int) -> Any:
-        model = self._structures.model(number)
-        return None if model is None else self._kernel.solver(self._plan, model)
-
-    def _calls(self, solve: Any, band: slice, curves: np.ndarray) -> list[Found]:
-        if solve is None:
-            return [self._malformed((band.stop - band.start, len(curves)))]
-        found = []
+    def _in_calls(self, calls: Calls | None, batch: Batch, turn: int) -> list[Computed]:
+        band, curves, places = batch
+        if calls is None:
+            return [Computed(*batch, self._malformed((band.stop - band.start, len(curves))))]
+        computed = []
         while len(curves):
-            count = self._rows
+            count = self.rows
             try:
-                found.append(self._call(solve, band, curves[:count], count))
-                curves = curves[count:]
+                parts = calls(self._rows(band, filled(curves[:count], count), turn))
             # JAX raises the first on a program's first call, and the second on later ones.
             except (jax.errors.JaxRuntimeError, ValueError, MemoryError) as error:
                 if not _is_out_of_memory(error):
@@ -78,19 +109,39 @@ class Computer:
                         "One configuration does not fit in the device's memory. Use fewer phases "
                         "or steps, or another device."
                     ) from error
-                self._rows = min(self._rows, count // 2)
-        return found
+                self.rows = min(self.rows, count // 2)
+                continue
+            first = band.start
+            for found in parts:
+                run = slice(first, min(first + len(next(iter(found.values()))), band.stop))
+                computed.append(Computed(run, curves[:count], places[:count], found))
+                first = run.stop
+            curves = curves[count:]
+            places = places[count:]
+        return computed
 
-    def _call(self, solve: Any, band: slice, curves: np.ndarray, count: int) -> Found:
-        padded = filled(curves, count)
-        values = {a.name: a.values[self._plan.positions(a.dim, padded)] for a in self._axes}
+    def _rows(self, band: slice, curves: np.ndarray, turn: int) -> Rows:
+        if self._is_resident:
+            values = _values_on_device(self._resident_axes(turn), curves, strides=self._strides)
+        else:
+            values = _values(self._axes, curves, strides=self._strides)
         thresholds = self._thresholds.values[band] if self._thresholds else None
-        found = solve(Rows(values, count, thresholds))
-        return {name: found[name][:, : len(curves)] for name in self._kernel.fields}
+        return Rows(values, len(curves), thresholds)
 
     def _malformed(self, shape: tuple[int, int]) -> Found:
-        found = {name: np.zeros(shape) for name in self._kernel.fields}
+        names = [name for name in Averages._fields if name not in Averages._field_defaults]
+        found: Found = {name: np.zeros(shape) for name in (*names, *self._plan.variables)}
         return found | {"status": np.full(shape, Status.INVALID, np.int8)}
+
+
+def _values(axes: Columns, curves: Numbers, *, strides: tuple[tuple[str, int], ...]) -> Columns:
+    """Each axis's value for these curves, in NumPy or JAX."""
+    return {name: axes[name][curves // stride % len(axes[name])] for name, stride in strides}
+
+
+@on_one_core
+def _values_on_device(axes: Columns, curves: Numbers, **static: Any) -> Columns:
+    return _values(axes, curves, **static)
 
 
 def _is_out_of_memory(error: Exception) -> bool:

@@ -1,32 +1,29 @@
 """A sweep's result as an `xarray.Dataset`: its coordinates, and what it says of itself."""
 
 import json
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from jaxqueue import __version__
 from jaxqueue.batch.plan import Plan
 from jaxqueue.model.description import describe
 from jaxqueue.model.metrics import Status
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 FORMAT_VERSION = 2
 # In the encoding of a store's result: the store, and Dask's name for each variable as it was read.
 AS_STORED = "jaxqueue_store"
 
 
-def labelled(plan: Plan, about: dict[str, str], arrays: dict[str, np.ndarray]) -> xr.Dataset:
+def labelled(plan: Plan, about: dict[str, str], arrays: dict[str, np.ndarray]) -> "xr.Dataset":
     """`about` holds what the kernel has to say, such as the trace that it replays."""
-    coords = {}
-    for axis in plan.axes:
-        values = axis.values
-        if values.dtype == object:
-            values = np.array([repr(value) for value in values], dtype=object)
-        inner = [f"{axis.name}_index{i or ''}" for i in range(values.ndim - 1)]
-        # xarray keeps a dimension's own name for labels that are single values.
-        name = f"{axis.name}_values" if inner and axis.dim == axis.name else axis.name
-        coords[name] = ([axis.dim, *inner], values)
+    # It takes half as long to import as JAX does, and the command's search has no use for it.
+    import xarray as xr
+
+    coords = {axis.coordinate: ([axis.dim, *axis.inner_dims], axis.labels) for axis in plan.axes}
     attributes: dict[str, Any] = {
         "jaxqueue_version": __version__,
         "format_version": FORMAT_VERSION,

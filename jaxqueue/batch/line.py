@@ -1,23 +1,20 @@
-"""The line that every sweep runs: plan, stream, compute, price, put."""
+"""The line that every sweep and search runs: plan, stream, compute, price, put."""
 
-from collections.abc import Callable, Iterable
+import operator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Protocol
-
-import numpy as np
 
 from jaxqueue.batch.compute import Computed, Computer
 from jaxqueue.batch.kernels.kernel import Kernel
 from jaxqueue.batch.plan import Plan
-from jaxqueue.batch.price import Piece, Pricer
 from jaxqueue.batch.sizing import rows_for, threads_for
 from jaxqueue.batch.stream import Tile, batches
 from jaxqueue.batch.structures import Structures
 from jaxqueue.batch.threads import thread_pool
-from jaxqueue.programs.devices import usable_devices
 from jaxqueue.programs.kept import KEPT
 
-# A sweep of many structures is sized by the largest of this many, spread over it.
-_SAMPLED_STRUCTURES = 64
+# It prices some configurations and keeps what it must of them, and returns their number.
+Job = Callable[[], int]
 
 
 class End(Protocol):
@@ -25,27 +22,32 @@ class End(Protocol):
     def tiles(self) -> list[Tile]:
         """The work that it lacks. Tiles of one band stand together."""
 
-    def pieces(self, computed: Iterable[Computed]) -> Iterable[Piece]:
-        """The tiles' batches, which come in order, cut as it wants to be given them."""
-
-    def put(self, piece: Piece, values: dict[str, np.ndarray]) -> int:
-        """Keep a priced piece, and return its number of configurations. Threads call it at once."""
+    def jobs(self, computed: Iterable[list[Computed]]) -> Iterable[Job]:
+        """What to do with the tiles' batches, which come in order. Threads run jobs at once."""
 
 
-def run(plan: Plan, kernel: Kernel, end: End, advance: Callable[[int], None]) -> None:
+def run(
+    plan: Plan,
+    kernel: Kernel,
+    end: End,
+    advance: Callable[[int], None],
+    check: Callable[[], None] = lambda: None,
+) -> None:
+    """`check` is called after each batch and each job, and may raise to stop the line."""
     if not end.tiles:
         return
-    devices, structures = usable_devices(), Structures(plan)
-    rows = rows_for(plan, end.tiles, _row_floats(plan, kernel, structures), devices, kernel.is_slow)
-    compute, price = Computer(plan, kernel, structures, devices, rows), Pricer(plan)
+    devices = kernel.devices()
+    structures = Structures(plan)
+    compute = Computer(plan, kernel, structures, rows_for(plan, end.tiles, devices, kernel.pace))
+
+    def checked(results: Iterator) -> Iterator:
+        for result in results:
+            check()
+            yield result
+
     with KEPT.all_in_use(), thread_pool(threads_for(devices)) as in_order:
-        stream = batches(plan, structures, end.tiles, rows)
-        computed = in_order(compute, enumerate(stream))
-        for count in in_order(lambda piece: end.put(piece, price(piece)), end.pieces(computed)):
+        compute.fit_to_memory(end.tiles[0].band)
+        stream = batches(plan, structures, end.tiles, compute.rows)
+        computed = checked(in_order(compute, enumerate(stream)))
+        for count in checked(in_order(operator.call, end.jobs(computed))):
             advance(count)
-
-
-def _row_floats(plan: Plan, kernel: Kernel, structures: Structures) -> int:
-    sampled = np.linspace(0, plan.curve_count - 1, _SAMPLED_STRUCTURES).astype(int)
-    models = map(structures.model, np.unique(structures.of(sampled)))
-    return max([1, *(kernel.row_floats(plan, model) for model in models if model is not None)])

@@ -1,17 +1,19 @@
 """What a sweep asks for: its axes and its variables, checked."""
 
+import functools
 import math
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Container, Iterable, Mapping, Sized
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import jax
 import numpy as np
 
-from jaxqueue.batch.regions import Region
+from jaxqueue.batch.regions import Region, size_of
 from jaxqueue.errors import ModelError, unknown_name
 from jaxqueue.model.costs import WEIGHTS, PowerTable
 from jaxqueue.model.jobs import PhaseType
+from jaxqueue.model.limits import limited_metric
 from jaxqueue.model.metric_names import KINDS, parse_metric
 from jaxqueue.model.metrics import METRIC_NAMES, Metrics
 from jaxqueue.model.model import (
@@ -40,6 +42,23 @@ class Axis:
     dim: str
     role: Role
     values: np.ndarray
+
+    @functools.cached_property
+    def labels(self) -> np.ndarray:
+        """The values as a result shows them. A whole part is shown by its `repr`."""
+        if self.values.dtype != object:
+            return self.values
+        return np.array([repr(value) for value in self.values], dtype=object)
+
+    @property
+    def coordinate(self) -> str:
+        """xarray keeps a dimension's own name for labels that are single values."""
+        return f"{self.name}_values" if self.inner_dims and self.dim == self.name else self.name
+
+    @property
+    def inner_dims(self) -> list[str]:
+        """The dimensions of one value."""
+        return [f"{self.name}_index{i or ''}" for i in range(self.values.ndim - 1)]
 
 
 @dataclass(frozen=True)
@@ -76,8 +95,10 @@ class Plan:
             raise ModelError(f"The points must have equal lengths, but have {lengths}.")
         if "job_scv" in names and {"initial", "generator"} & {*names}:
             raise ModelError("job_scv sets initial and generator. Sweep it or them, not both.")
-        delays = [axis.values for axis in self.axes if axis.name == "sleep_delay"]
-        priced = self.model.costs.standby is not None or {"standby", "costs"} & {*names}
+        delay = flat_names(self.model, "model")["sleep_delay"]
+        delays = [axis.values for axis in self.axes if axis.name == delay]
+        standby = flat_names(self.model, "costs")["standby"]
+        priced = self.model.costs.standby is not None or {standby, "costs"} & {*names}
         if delays and np.any(delays[0] > 0) and not priced:
             raise ModelError(
                 "A sleep_delay needs standby, the power while awake and empty. Add it to the costs."
@@ -89,7 +110,7 @@ class Plan:
     def having(self, *roles: Role) -> list[Axis]:
         return [axis for axis in self.axes if axis.role in roles]
 
-    @property
+    @functools.cached_property
     def sizes(self) -> dict[str, int]:
         return {axis.dim: len(axis.values) for axis in self.axes}
 
@@ -102,6 +123,10 @@ class Plan:
         return math.prod(self.shape)
 
     @property
+    def region(self) -> Region:
+        return tuple(slice(0, size) for size in self.shape)
+
+    @functools.cached_property
     def curve_sizes(self) -> dict[str, int]:
         dims = {axis.dim for axis in self.having("structure", "curve")}
         return {dim: size for dim, size in self.sizes.items() if dim in dims}
@@ -110,7 +135,7 @@ class Plan:
     def curve_count(self) -> int:
         return math.prod(self.curve_sizes.values())
 
-    @property
+    @functools.cached_property
     def thresholds(self) -> Axis | None:
         """The thresholds, if every curve is to be tried at all of them."""
         return next((a for a in self.having("threshold") if a.dim not in self.curve_sizes), None)
@@ -121,12 +146,18 @@ class Plan:
         shared = self.thresholds
         return [axis for axis in self.having("curve", "threshold") if axis is not shared]
 
-    @property
+    @functools.cached_property
     def folded_dims(self) -> list[str]:
         """The result's dimensions, with `CURVES` in place of all those of the curves."""
         curve_dims = list(self.curve_sizes)
         dims = [CURVES if [dim] == curve_dims[-1:] else dim for dim in self.sizes]
         return [dim for dim in dims if dim not in curve_dims] + ([] if curve_dims else [CURVES])
+
+    def folded(self, region: Region) -> dict[str, slice]:
+        """A region's span along each folded dimension. Its curves are counted from zero."""
+        spans = dict(zip(self.sizes, region, strict=True))
+        spans[CURVES] = slice(0, size_of(spans[dim] for dim in self.curve_sizes))
+        return {dim: spans[dim] for dim in self.folded_dims}
 
     def unfolded(self, array: np.ndarray, shape: Iterable[int]) -> np.ndarray:
         """A view of a folded array with the result's dimensions, which have these lengths."""
@@ -135,11 +166,14 @@ class Plan:
         spread = array.reshape([lengths[dim] for dim in dims])
         return spread.transpose([dims.index(dim) for dim in self.sizes])
 
+    def stride(self, dim: str) -> int:
+        """How many curves lie between neighbours along one of their dimensions."""
+        sizes = self.curve_sizes
+        return math.prod(list(sizes.values())[list(sizes).index(dim) + 1 :])
+
     def positions(self, dim: str, curves: np.ndarray) -> np.ndarray:
         """Where these curves lie along one of their dimensions."""
-        sizes = self.curve_sizes
-        later = list(sizes.values())[list(sizes).index(dim) + 1 :]
-        return curves // math.prod(later) % sizes[dim]
+        return curves // self.stride(dim) % self.sizes[dim]
 
     def shapes_of(self, base: Model) -> tuple[int, int]:
         """The phases and steps of one configuration. Raises if the axes' shapes do not fit."""
@@ -158,8 +192,19 @@ class Plan:
                 initial, speeds = jax.eval_shape(sized, base, row)
         return initial.size, speeds.size
 
-    def part(self, region: Region) -> "Plan":
-        """The smaller sweep that fills a region."""
+    def parameters_at(self, index: Iterable[int]) -> dict[str, Any]:
+        """One configuration's values, as plain numbers and lists."""
+        positions = dict(zip(self.sizes, index, strict=True))
+        return {
+            axis.name: np.asarray(axis.labels[positions[axis.dim]]).tolist() for axis in self.axes
+        }
+
+    def along(self, dims: Container[str]) -> "Plan":
+        """The sweep of only these dimensions."""
+        return replace(self, axes=tuple(axis for axis in self.axes if axis.dim in dims))
+
+    def part(self, region: Iterable[slice | list[int]]) -> "Plan":
+        """The smaller sweep that fills a region, or that takes some positions."""
         spans = dict(zip(self.sizes, region, strict=True))
         return replace(
             self, axes=tuple(replace(a, values=a.values[spans[a.dim]]) for a in self.axes)
@@ -196,6 +241,11 @@ def _variables(metrics: Any) -> tuple[str, ...]:
 
 
 def _axis(model: Model, name: str, dim: str, values: Any) -> Axis:
+    if limited_metric(model, name):
+        raise ModelError(
+            f"{name} is an axis of limits, and a sweep chooses nothing within them. Give it in the "
+            "grid of search or tune_grid."
+        )
     if name not in (known := [*parameter_names(model), *PARTS]):
         raise unknown_name("parameter", name, known)
     listed = isinstance(values, Sized) and not isinstance(values, str | Mapping | set)

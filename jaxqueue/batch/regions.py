@@ -16,6 +16,18 @@ def regions(shape: Sequence[int], box: Sequence[int]) -> Iterator[Region]:
     return itertools.product(*spans)
 
 
+def boxes(spans: dict[str, slice], box: dict[str, int]) -> Iterator[dict[str, slice]]:
+    """`regions`, within these spans and by the names of the dimensions."""
+    cuts = (
+        [
+            slice(start, min(start + box[dim], span.stop))
+            for start in range(span.start, span.stop, box[dim])
+        ]
+        for dim, span in spans.items()
+    )
+    return (dict(zip(spans, region, strict=True)) for region in itertools.product(*cuts))
+
+
 def shape_of(region: Iterable[slice]) -> tuple[int, ...]:
     return tuple(span.stop - span.start for span in region)
 

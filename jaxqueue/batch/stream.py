@@ -37,18 +37,23 @@ class Tile(NamedTuple):
 class Batch(NamedTuple):
     band: slice
     curves: np.ndarray
+    places: np.ndarray  # of those curves in the stream, which counts through all the tiles
 
 
 def batches(plan: Plan, structures: Structures, tiles: list[Tile], rows: int) -> Iterator[Batch]:
     """The tiles' curves in order, `rows` at a time. A batch runs on from one tile into the next."""
+    first = 0
     for band, alike in itertools.groupby(tiles, lambda tile: tile.band):
         calls = min(_MOST_CALLS, _MOST_RESULTS // (rows * (band.stop - band.start)))
-        ahead, held = rows * max(calls, 1), np.zeros(0, int)
+        ahead = rows * (max(calls, 1) if structures.count > 1 else 1)
+        held = np.zeros(0, int)
         for run in itertools.chain(_runs(plan, alike, ahead), [None]):
             held = held if run is None else np.concatenate([held, run])
             while len(held) >= (1 if run is None else ahead):
                 count = _next_count(structures, held[:ahead], rows)
-                yield Batch(band, held[:count])
+                curves = held[:count]
+                yield Batch(band, curves, np.arange(first, first + len(curves)))
+                first += len(curves)
                 held = held[count:]
 
 
@@ -56,7 +61,7 @@ def _runs(plan: Plan, tiles: Iterable[Tile], most: int) -> Iterator[np.ndarray]:
     for tile in tiles:
         for first in range(0, tile.curve_count, most):
             within = np.arange(first, min(first + most, tile.curve_count))
-            if tile.box:
+            if tile.curve_count < plan.curve_count:
                 index = np.unravel_index(within, shape_of(tile.box))
                 index = tuple(i + span.start for i, span in zip(index, tile.box, strict=True))
                 within = np.ravel_multi_index(index, tuple(plan.curve_sizes.values()))

@@ -2,6 +2,8 @@
 
 import functools
 import math
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,8 @@ import numpy as np
 from jaxqueue.batch.plan import Plan
 from jaxqueue.errors import ModelError
 from jaxqueue.model.model import Model
+
+_SAMPLED_ROWS = 256
 
 
 class Structures:
@@ -32,6 +36,13 @@ class Structures:
             number = number * len(firsts) + firsts[self._plan.positions(dim, curves)]
         return number
 
+    def among(self, curves: np.ndarray) -> list[tuple[int, slice | np.ndarray]]:
+        """Each structure that these curves have, with the positions of its own."""
+        if not self._firsts:
+            return [(0, slice(None))]
+        numbers = self.of(curves)
+        return [(number, np.flatnonzero(numbers == number)) for number in np.unique(numbers)]
+
     def _model(self, number: int) -> Model | None:
         """A structure's model, or None if it is malformed."""
         where = np.unravel_index(number, [len(firsts) for firsts in self._firsts.values()])
@@ -39,10 +50,25 @@ class Structures:
         chosen = {axis.name: axis.values.item(positions[axis.dim]) for axis in self._axes}
         # What other axes set must not count against the model: a far threshold, or a power table.
         neutral = {axis.name: 0.0 for axis in self._plan.having("threshold", "weight")}
-        try:
-            return self._plan.model.replace(**chosen, **neutral)
-        except ModelError:
-            return None
+        for row in self._stand_ins(positions):
+            with suppress(ModelError):
+                return self._plan.model.replace(**chosen, **neutral | row)
+        return None
+
+    def _stand_ins(self, positions: dict[str, Any]) -> Iterator[dict[str, Any]]:
+        """Values for what the rows replace: the base model's, and then those of some rows.
+
+        A higher `cap` may take the base model's speeds past a power table, and not a row's.
+        """
+        yield {}
+        axes = self._plan.having("curve")
+        free = {axis.dim: len(axis.values) for axis in axes if axis.dim not in positions}
+        count = math.prod(free.values())
+        for number in np.linspace(0, count - 1, min(count, _SAMPLED_ROWS)).astype(int):
+            at = positions | dict(
+                zip(free, np.unravel_index(number, [*free.values()]), strict=True)
+            )
+            yield {axis.name: axis.values[at[axis.dim]] for axis in axes}
 
 
 def _keys(values: np.ndarray) -> list[Any]:

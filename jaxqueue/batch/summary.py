@@ -1,18 +1,23 @@
 """The best configuration and other reductions of a sweep, one chunk in memory at a time."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from jaxqueue.batch.labels import AS_STORED
 from jaxqueue.batch.regions import Region, regions
 from jaxqueue.errors import ModelError, import_extra
 from jaxqueue.model.costs import WEIGHTS
-from jaxqueue.model.limits import Limit, checked_limit, ends
+from jaxqueue.model.limits import Limit, checked_limits, ends
 from jaxqueue.model.metrics import Metrics, Status
 from jaxqueue.model.model import OPTIONAL_NUMBERS
+from jaxqueue.numerics.precision import namespace
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 Limits = Mapping[str, Limit]
 _NEVER_NEGATIVE = ("wake_threshold", *OPTIONAL_NUMBERS, *WEIGHTS)
@@ -55,30 +60,47 @@ def configuration(result: xr.Dataset, index: tuple[int, ...]) -> tuple[dict, dic
 
 
 def grid_edges(result: xr.Dataset, summary: Summary) -> dict[str, str]:
+    """`edges_among` a sweep's axes."""
+    best = dict(zip(map(str, result.status.dims), summary.best, strict=False))
+    axes = {dim: result[dim].values for dim in best if dim in result.coords}
+    return edges_among(
+        axes, best, lambda dim, at: result[summary.objective][best | {dim: at}].values
+    )
+
+
+def edges_among(
+    axes: Mapping[str, np.ndarray],
+    best: Mapping[str, int],
+    objective_at: Callable[[str, list[int]], np.ndarray],
+) -> dict[str, str]:
     """The axes on which the best point has the "lowest" or "highest" of three or more values.
 
     An end is left out if nothing can lie beyond it, or if the next value is as good.
+    `objective_at` moves the best point to some positions along one axis.
     """
-    edges, best = {}, dict(zip(result.status.dims, summary.best, strict=False))
-    for dim, index in best.items():
-        if dim not in result.coords or result[dim].dtype.kind not in "iuf":
+    edges = {}
+    for dim, values in axes.items():
+        if values.dtype.kind not in "iuf" or values.ndim > 1:
             continue
-        values = result[dim].values
-        chosen, known = values[index], values[np.isfinite(values)]
-        if chosen not in (known.min(), known.max()) or (chosen == 0 and dim in _NEVER_NEGATIVE):
+        chosen = values[best[dim]]
+        known = values[np.isfinite(values)]
+        if not np.isfinite(chosen) or known.min() < chosen < known.max():
+            continue
+        if chosen == 0 and dim in _NEVER_NEGATIVE:
             continue
         distances = np.where(np.isfinite(values) & (values != chosen), abs(values - chosen), np.inf)
         nearest = int(distances.argmin())
-        here, there = (result[summary.objective][best | {dim: i}].values for i in (index, nearest))
-        if known.min() < values[nearest] < known.max() and here != there:
-            edges[str(dim)] = "lowest" if chosen == known.min() else "highest"
+        if known.min() < values[nearest] < known.max():
+            here, there = objective_at(dim, [best[dim], nearest])
+            if here != there:
+                edges[dim] = "lowest" if chosen == known.min() else "highest"
     return edges
 
 
-def edge_notes(result: xr.Dataset, summary: Summary) -> list[str]:
+def edge_notes(edges: Mapping[str, str]) -> list[str]:
     return [
         f"The best point is on the grid's edge, at the {end} {name}. A better one may lie beyond."
-        for name, end in grid_edges(result, summary).items()
+        for name, end in edges.items()
     ]
 
 
@@ -89,6 +111,8 @@ def least_cost(
 
     A cell's label is the position of its first entry. It is NaN where nothing is allowed.
     """
+    import xarray as xr
+
     dims = [str(dim) for dim in result.status.dims]
     strides = [-(-result.sizes[dim] // cells.get(dim, 1)) for dim in dims]
     labels = {dim: np.arange(0, result.sizes[dim], n) for dim, n in zip(dims, strides, strict=True)}
@@ -108,12 +132,17 @@ def least_cost(
 
 def allowed_values(result: Mapping, objective: str, limits: Limits) -> np.ndarray:
     """The objective, with inf wherever the status is not OK or a limit is passed."""
-    values = np.asarray(result[objective])
-    allowed = (np.asarray(result["status"]) == Status.OK) & ~np.isnan(values)
-    for name, limit in limits.items():
-        (low, high), found = ends(limit), np.asarray(result[name])
-        allowed &= (low <= found) & (found <= high)
-    return np.where(allowed, values, np.inf)
+    variables = {name: np.asarray(result[name]) for name in ("status", objective, *limits)}
+    return allowed_within(variables, objective, {name: ends(v) for name, v in limits.items()})
+
+
+def allowed_within(variables: Mapping, objective: str, bounds: Mapping[str, tuple]) -> Any:
+    """`allowed_values` for NumPy's arrays or JAX's, whose bounds may be arrays too."""
+    xp = namespace(dict(variables))
+    allowed = (variables["status"] == Status.OK.value) & ~xp.isnan(variables[objective])
+    for name, (low, high) in bounds.items():
+        allowed = allowed & (low <= variables[name]) & (variables[name] <= high)
+    return xp.where(allowed, variables[objective], np.inf)
 
 
 def _metric_names(result: xr.Dataset) -> list[str]:
@@ -127,16 +156,15 @@ def _goal(
 ) -> tuple[str, dict[str, Limit]]:
     if not (known := _metric_names(result)):
         raise ModelError("The sweep holds no metric but the status. Add one to its metrics.")
-    if not isinstance(limits, Mapping | None):
-        raise ModelError(f"limits must be a dict such as {{'mean_power': 5}}, but is {limits!r}.")
+    limits = checked_limits(limits)
     objective = known[0] if objective is None else objective
-    for name in (objective, *(limits or {})):
+    for name in (objective, *limits):
         if name not in known:
             raise ModelError(
                 f"The sweep does not hold {name!r}. Add that to its metrics, or choose from: "
                 f"{', '.join(known)}."
             )
-    return objective, {n: checked_limit(f"The limit on {n}", v) for n, v in (limits or {}).items()}
+    return objective, limits
 
 
 def _pieces(

@@ -2,14 +2,13 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from jaxqueue.batch import line
 from jaxqueue.batch.ends.chunks import Chunks, Write, chunk_shape
-from jaxqueue.batch.ends.cluster import require_client, run_on_cluster
+from jaxqueue.batch.ends.cluster import chunks_on_cluster, require_client
 from jaxqueue.batch.ends.memory import Memory
 from jaxqueue.batch.kernels.choice import kernel_for
 from jaxqueue.batch.kernels.kernel import Kernel
@@ -19,7 +18,11 @@ from jaxqueue.batch.regions import Region, regions, size_of
 from jaxqueue.errors import ModelError
 from jaxqueue.model.model import Model
 from jaxqueue.progress import progress
-from jaxqueue.simulation.recording import Recording
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from jaxqueue.simulation.recording import Recording
 
 
 def sweep(
@@ -34,7 +37,7 @@ def sweep(
     servers: int = 1,
     discipline: str = "fifo",
     control: str = "work",
-) -> xr.Dataset:
+) -> "xr.Dataset":
     """The metrics of every combination of the grid's values and the points.
 
     The thresholds and cost weights of a speed curve share its pass over the steps.
@@ -60,16 +63,18 @@ def sweep(
         >>> result.cost.idxmin("wake_threshold").values
         array([4., 4., 1.])
     """
-    recording = _recording(trace, servers=servers, discipline=discipline, control=control)
+    recording = recording_of(trace, servers=servers, discipline=discipline, control=control)
     plan, kernel = kernel_for(Plan.of(model, grid, points, metrics), recording)
     if client is not None:
         require_client(client)
     if out is None:
-        return _in_memory(plan, kernel, client)
+        return labelled(plan, kernel.about, in_memory(plan, kernel, client))
     return _in_store(plan, kernel, client, out)
 
 
-def _recording(trace: Any, **options: Any) -> Recording | None:
+def recording_of(trace: Any, **options: Any) -> "Recording | None":
+    from jaxqueue.simulation.recording import Recording
+
     if trace is None:
         for name, value in options.items():
             if not np.array_equal(value, Recording._field_defaults[name]):
@@ -83,7 +88,7 @@ def _recording(trace: Any, **options: Any) -> Recording | None:
     return Recording.of(trace[0], trace[1], **options)
 
 
-def _in_memory(plan: Plan, kernel: Kernel, client: Any) -> xr.Dataset:
+def in_memory(plan: Plan, kernel: Kernel, client: Any = None) -> dict[str, np.ndarray]:
     memory = Memory(plan)
     arrays = memory.arrays
 
@@ -96,11 +101,11 @@ def _in_memory(plan: Plan, kernel: Kernel, client: Any) -> xr.Dataset:
             line.run(plan, kernel, memory, advance)
         else:
             chunks = list(regions(plan.shape, chunk_shape(plan)))
-            run_on_cluster(client, plan, kernel, chunks, write, advance, workers_write=False)
-    return labelled(plan, kernel.about, arrays)
+            chunks_on_cluster(client, plan, kernel, chunks, write, advance, workers_write=False)
+    return arrays
 
 
-def _in_store(plan: Plan, kernel: Kernel, client: Any, out: str | os.PathLike) -> xr.Dataset:
+def _in_store(asked: Plan, kernel: Kernel, client: Any, out: str | os.PathLike) -> "xr.Dataset":
     from jaxqueue.batch.ends import audit, store
 
     def compute(chunks: list[Region], write: Write, label: str = "Checking the curve") -> None:
@@ -108,10 +113,10 @@ def _in_store(plan: Plan, kernel: Kernel, client: Any, out: str | os.PathLike) -
             if client is None:
                 line.run(plan, kernel, Chunks(plan, chunks, write), advance)
             else:
-                run_on_cluster(client, plan, kernel, chunks, write, advance, workers_write=True)
+                chunks_on_cluster(client, plan, kernel, chunks, write, advance, workers_write=True)
 
-    code = audit.code_attributes(plan)
-    with store.opened(out, plan, kernel.about, code) as target:
+    code = audit.code_attributes(asked)
+    with store.opened(out, asked, kernel.about, code) as (target, plan):
         done, missing = target.sorted_chunks()
         audit.audit(target, code, done, compute)
         target.mark(complete=bool(target.attributes["complete"]) and not missing, **code)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxqueue.errors import ModelError, unknown_name
 from jaxqueue.files.keys import Table, as_table, build, refuse_booleans, require_type, with_keys
 from jaxqueue.files.parts import TRACE_KEYS, checked_options
-from jaxqueue.model.limits import Limit, checked_limit
+from jaxqueue.model.limits import Limit, checked_limit, limited_metric
 from jaxqueue.model.metric_names import parse_metric
 from jaxqueue.model.model import Model, parameter_names, refuse_beside_table
 from jaxqueue.model.value import Rule, enforce, finite, numbers, positive, probability, whole_number
@@ -94,7 +94,7 @@ def _by_parameter(model: Model, value: Any, where: str) -> Table:
     for name, entry in table.items():
         if name in ("objective", "limits"):
             raise ModelError(f"{name} belongs in the table [goal], not in [{where}].")
-        if name not in known:
+        if name not in known and not (where == "sweep" and limited_metric(model, name)):
             raise unknown_name(f"parameter in [{where}]", name, known)
         refuse_booleans(name, entry)
     refuse_beside_table(model, table)

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -55,21 +56,20 @@ def _netcdf(result: xr.Dataset, path: Path) -> None:
 
 
 def _rows(result: xr.Dataset) -> Iterator[pd.DataFrame]:
-    """A row for each configuration: its parameters, and then its metrics."""
-    status = result.status
-    for first in range(0, status.size, _ROWS_AT_A_TIME):
-        index = np.unravel_index(
-            range(first, min(first + _ROWS_AT_A_TIME, status.size)), status.shape
-        )
-        columns = {}
-        for name, labels in result.coords.items():
-            values = labels.values[index[status.dims.index(labels.dims[0])]]
-            lists = values.ndim > 1
-            columns[str(name).removesuffix("_values")] = (
-                [json.dumps(value) for value in values.tolist()] if lists else values
-            )
-        columns |= {str(name): variable.values[index] for name, variable in result.items()}
-        yield pd.DataFrame(columns | {"status": _STATUS_NAMES[status.values[index]]})
+    """A row for each configuration, or for each point of a search: parameters, then metrics."""
+    every = result["status" if "status" in result else "feasible"]
+    for first in range(0, every.size, _ROWS_AT_A_TIME):
+        rows = range(first, min(first + _ROWS_AT_A_TIME, every.size))
+        index = dict(zip(every.dims, np.unravel_index(rows, every.shape), strict=True))
+        columns: dict[str, Any] = {}
+        for name, variable in (*result.coords.items(), *result.items()):
+            values = variable.values[*(index[dim] for dim in variable.dims if dim in index)]
+            if name == "status":
+                values = _STATUS_NAMES[values]
+            elif values.ndim > 1:
+                values = [json.dumps(value) for value in values.tolist()]
+            columns[str(name).removesuffix("_values")] = values
+        yield pd.DataFrame(columns)
 
 
 _FORMATS = {

@@ -53,7 +53,7 @@ class Study:
 
     @property
     def grid(self) -> dict[str, np.ndarray]:
-        """The table `[sweep]`, for `sweep`."""
+        """`[sweep]`, for `sweep`; or with an axis of limits, for `search` or `tune_grid`."""
         from jaxqueue.batch.plan import require_size
 
         require_size({name: len(axis) for name, axis in self._axes.items()})

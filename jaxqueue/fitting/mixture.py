@@ -10,6 +10,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Float
 
 from jaxqueue.numerics.precision import Numbers, Real, in_float64
+from jaxqueue.programs.devices import on_cpu
 from jaxqueue.programs.program import program
 
 # The most that one step changes the logarithm of a weight or a mean.
@@ -47,6 +48,7 @@ class Fit(NamedTuple):
         return self.log_likelihood - wrong * 1e3 * (1 + self.moment_error)
 
 
+@on_cpu()
 @in_float64
 @program
 def improve(starts: Mixture, bins: Bins, second_moment: Real, steps: int) -> Fit:

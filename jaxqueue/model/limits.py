@@ -37,6 +37,13 @@ def checked_limit(field: str, given: Any) -> Limit:
     return limit
 
 
+def checked_limits(limits: Any) -> dict[str, Limit]:
+    """By the name of their metric. None is no limits."""
+    if not isinstance(limits, Mapping | None):
+        raise ModelError(f"limits must be a dict such as {{'mean_power': 5}}, but is {limits!r}.")
+    return {name: checked_limit(f"The limit on {name}", v) for name, v in (limits or {}).items()}
+
+
 def limited_metric(model: Model, key: object) -> str | None:
     """The metric that a grid's key limits, or None if the key is no axis of limits.
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import rc_context, rcParams
+from matplotlib import colormaps, rc_context, rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
@@ -58,6 +58,10 @@ def save(figure: Figure, path: Path) -> None:
     with whole_file(path) as draft, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(draft, format=path.suffix[1:].lower(), dpi="figure")
+
+
+def shades(count: int) -> np.ndarray:
+    return colormaps["viridis"](np.linspace(0.15, 0.85, count))
 
 
 def finite(values: Any) -> np.ndarray:

@@ -16,13 +16,14 @@ from jaxqueue.exact.workload import workload
 from jaxqueue.model.model import Model
 from jaxqueue.plots import distributions, policy
 from jaxqueue.plots.canvas import for_print, panels
+from jaxqueue.plots.optima import draw_optima, optima_figure
 from jaxqueue.plots.recommendation import recommendation_figure
 from jaxqueue.plots.sweep import draw_sweep, sweep_figure
 from jaxqueue.tuning.solution import Solution
 
 Result = xr.Dataset | Model | ResponseTime | Solution | Recommendation
 
-_DATASETS = {"frontier": "frontier", "tuned_grid": "tuned grid"}
+_DATASETS = {"frontier": "frontier", "tuned_grid": "grid of optima", "search": "grid of optima"}
 _KINDS = {
     Model: "model",
     ResponseTime: "response time",
@@ -41,12 +42,13 @@ def plot(
     """A matplotlib figure, which a notebook shows and `savefig` saves. It opens no window.
 
     Args:
-        result: a model, or what `sweep`, `tune`, `tune_grid`, `optimal_policy`, `frontier`,
-            `response_time` or `recommend` returned. A list of results of one kind is drawn on one
-            pair of axes, and so is a dict of them, whose keys make the legend.
+        result: a model, or what `sweep`, `search`, `tune`, `tune_grid`, `optimal_policy`,
+            `frontier`, `response_time` or `recommend` returned. A list of results of one kind is
+            drawn on one pair of axes, and so is a dict of them, whose keys make the legend.
         ax: matplotlib axes to draw on, with no title and no advice. A result is then one curve: the
             tail of a model's workload or of a response time, the policy of a solution or of a
-            recommendation, a frontier, or a sweep along its only axis.
+            recommendation, a frontier, or the objective along the only axis of a sweep, a search
+            or a tuned grid.
         objective: for a sweep, the metric to draw and to choose the best point by. By default it
             is the cost, or else the first metric.
         limits: for a sweep, what the best point must keep to: each metric's most, or a pair of
@@ -83,8 +85,8 @@ def _kind(result: Any) -> str:
         if isinstance(result, known):
             return kind
     raise ModelError(
-        f"Cannot plot {reprlib.repr(result)}. Give a model, or the whole result of sweep, tune, "
-        "tune_grid, optimal_policy, frontier, response_time or recommend."
+        f"Cannot plot {reprlib.repr(result)}. Give a model, or the whole result of sweep, search, "
+        "tune, tune_grid, optimal_policy, frontier, response_time or recommend."
     )
 
 
@@ -100,8 +102,8 @@ def _figure(result: Any, objective: str | None, limits: Limits | None) -> Figure
             return policy.solution_figure(result)
         case "frontier":
             return policy.frontier_figure(result)
-        case "tuned grid":
-            return policy.tuned_grid_figure(result)
+        case "grid of optima":
+            return optima_figure(result)
         case _:
             return recommendation_figure(result)
 
@@ -141,10 +143,7 @@ def _draw(
         case "frontier":
             policy.draw_frontier(panel, result, label)
         case _:
-            raise ModelError(
-                "A tuned grid takes several panels, one for each variable. To draw one of them on "
-                "your axes, use xarray, as in result.cost.plot(ax=ax)."
-            )
+            draw_optima(panel, result, label)
 
 
 def _summary(result: xr.Dataset, objective: str | None, limits: Limits | None) -> Summary:

@@ -2,7 +2,10 @@
 
 import functools
 import logging
+import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +17,13 @@ INSTALL_GPU = (
     '".[cuda]". A V100, a P100 or a driver below 580 needs "jax[cuda12]" or ".[cuda12]".'
 )
 
+# Whoever has set one of these has chosen how much of a GPU's memory JAX takes.
+_MEMORY_SETTINGS = (
+    "XLA_PYTHON_CLIENT_PREALLOCATE",
+    "XLA_PYTHON_CLIENT_MEM_FRACTION",
+    "XLA_CLIENT_MEM_FRACTION",
+)
+
 
 class Found(NamedTuple):
     devices: list[Any]
@@ -22,6 +32,7 @@ class Found(NamedTuple):
 
 def start_devices(choice: str = "auto") -> Found:
     """Start JAX on "cpu", "gpu" or "auto". Call it before anything else touches a device."""
+    share_gpu()
     if choice == "cpu":
         jax.config.update("jax_platforms", "cpu")
     elif choice == "gpu":
@@ -84,12 +95,27 @@ def usable_devices() -> list[Any]:
     return _cpu_in_place_of(devices[0].platform)
 
 
-def cpu_device() -> Any:
-    """A CPU, unless JAX was told to start without one."""
+def cpu_devices() -> list[Any]:
+    """The CPUs, unless JAX was told to start without them."""
+    if (usable := usable_devices())[0].platform == "cpu":
+        return usable
     try:
-        return jax.local_devices(backend="cpu")[0]
+        return jax.local_devices(backend="cpu")
     except RuntimeError:
-        return usable_devices()[0]
+        return usable
+
+
+@contextmanager
+def on_cpu() -> Iterator[None]:
+    """For a loop over jobs, in which a GPU would wait for the host several times a job."""
+    with jax.enable_x64(True), jax.default_device(cpu_devices()[0]):
+        yield
+
+
+def share_gpu() -> None:
+    """Have JAX take a GPU's memory as it needs it, and not three quarters at its start."""
+    if not any(name in os.environ for name in _MEMORY_SETTINGS):
+        os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
 
 
 @functools.cache

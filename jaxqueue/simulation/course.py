@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 
+import jax
 import numpy as np
 
 from jaxqueue.model.jobs import PhaseType
@@ -14,7 +15,7 @@ from jaxqueue.simulation.server import Server
 
 
 class Course:
-    """It takes the scan where the trace's rules allow, and otherwise goes event by event.
+    """It takes the scan where the rules and the speeds allow, and otherwise goes event by event.
 
     Args:
         limits: the response times above which jobs are to be counted.
@@ -41,16 +42,29 @@ class Course:
 
         A sum that is not `wanted` may be left at zero.
         """
-        trace = self._trace
-        if trace.is_plain:
-            with_end = trace.servers > 1 and "empty_time" in wanted
-            sums, end, late = scan(
-                servers, self._jobs, self._probes, [*wanted, *["end"] * with_end]
-            )
+        if not self._trace.is_plain:
+            sums, end, late = self._by_events(servers)
         else:
-            sums, end, gone, *_ = follow_many(
-                servers, trace, self._jobs, self._job_mean, self._limits
-            )
-            late = [*gone.late.T, *([] if self._usual is None else [np.asarray(gone.total)])]
-        sums = Sums(*(np.zeros_like(servers.threshold) if s is None else s for s in sums))
-        return sums if end is None else sums.until(end, trace.servers), late
+            sums, end, late = self._by_scan(servers, wanted)
+            if (coarse := np.flatnonzero(servers.loses_digits(self._trace.sizes))).size:
+
+                def mended(scanned: np.ndarray, followed: np.ndarray) -> np.ndarray:
+                    both = np.array(scanned)
+                    both[coarse] = followed
+                    return both
+
+                right = self._by_events(servers.some(coarse))
+                sums, end, late = jax.tree.map(mended, (sums, end, late), right)
+        return sums.until(end, self._trace.servers, servers.never_sleeps), late
+
+    def _by_scan(self, servers: Server, wanted: Collection[str]) -> tuple[Sums, Numbers, list]:
+        with_end = self._trace.servers > 1 and "empty_time" in wanted
+        sums, end, late = scan(servers, self._jobs, self._probes, [*wanted, *["end"] * with_end])
+        zeros = np.zeros_like(servers.threshold, float)
+        sums = Sums._make(zeros if total is None else total for total in sums)
+        return sums, zeros if end is None else end, late
+
+    def _by_events(self, servers: Server) -> tuple[Sums, Numbers, list]:
+        found = follow_many(servers, self._trace, self._jobs, self._job_mean, self._limits)
+        gone = found.departures
+        return found.sums, found.end, [*gone.late.T, *([] if self._usual is None else [gone.total])]

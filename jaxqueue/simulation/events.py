@@ -5,9 +5,8 @@ stretch may be, and the discipline which jobs leave during it. The loop is scala
 CPU.
 """
 
-import contextlib
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,6 +17,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int, Scalar
 
 from jaxqueue.numerics.precision import Numbers, Real
+from jaxqueue.programs.devices import on_cpu
 from jaxqueue.simulation.fused import fused, loop_program
 from jaxqueue.simulation.heap import popped, pushed
 from jaxqueue.simulation.intervals import (
@@ -67,7 +67,7 @@ class Followed(NamedTuple):
 def follow(server: Server, trace: Recording, jobs: Job, job_mean: float, keep: bool) -> Followed:
     """One policy. With `keep`, the result has each job's response time and interval."""
     count = len(jobs.size)
-    with _on_cpu():
+    with on_cpu():
         found = _one(server, _Trace.of(jobs, job_mean, ()), rules=trace.rules, keep=keep)
     found = jax.tree.map(np.asarray, found)
     usage = found.usage._replace(time_in_step=found.usage.time_in_step[: server.rows])
@@ -82,22 +82,12 @@ def follow_many(
 ) -> Followed:
     """Each array of the result has a first axis, over the policies."""
     blocks, count = servers.in_blocks(_POLICIES), servers.level.shape[1]
-    with _on_cpu():
+    with on_cpu():
         given, found = jax.device_put(_Trace.of(jobs, job_mean, limits)), []
         for k in range(len(blocks.rows)):
             block = jax.tree.map(lambda column, k=k: column[k], blocks)
             found.append(jax.tree.map(np.asarray, _many(block, given, rules=trace.rules)))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
-
-
-@contextlib.contextmanager
-def _on_cpu() -> Iterator[None]:
-    try:
-        device = jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS has left it out.
-        device = None
-    with jax.enable_x64(True), jax.default_device(device):
-        yield
 
 
 class _Trace(NamedTuple):
@@ -173,7 +163,13 @@ def _followed(
         end = greater(end, job.time + interval.duration)
         return state, working, added(sums, interval), end, kept
 
-    start = State.asleep(), working, Sums(*[zero] * len(Sums._fields)), zero, kept if keep else None
+    start = (
+        State.first(server),
+        working,
+        Sums(*[zero] * len(Sums._fields)),
+        zero,
+        kept if keep else None,
+    )
     _, working, sums, end, kept = lax.fori_loop(0, trace.length, step, start)
     return Followed(sums, end, working.present.gone, working.usage, kept)
 

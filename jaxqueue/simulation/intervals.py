@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxqueue.model.costs import Costs
 from jaxqueue.model.metrics import Averages, Status
-from jaxqueue.numerics.precision import Numbers, Real
+from jaxqueue.numerics.precision import Numbers, Real, namespace
 from jaxqueue.simulation.lookup import lesser
 from jaxqueue.simulation.server import Server
 
@@ -31,8 +31,11 @@ class State(NamedTuple):
     timer: Numbers  # the time until the server starts to wake, starts to work, or goes to sleep
 
     @classmethod
-    def asleep(cls, *shape: int) -> "State":
-        return cls(np.zeros(shape), np.zeros(shape, bool), np.zeros(shape))
+    def first(cls, server: Server) -> "State":
+        """Empty, and asleep unless the server never sleeps."""
+        awake = server.never_sleeps
+        xp = namespace(awake)
+        return cls(xp.zeros(awake.shape), awake, xp.where(awake, np.inf, 0.0))
 
 
 class Intervals(NamedTuple):
@@ -89,10 +92,11 @@ class Sums(NamedTuple):
     def duration(self) -> Numbers:
         return self.active_time + self.inactive_time
 
-    def until(self, end: Real, servers: int) -> "Sums":
-        """With the sleep of each server before its first job, and from its last until `end`."""
-        asleep = np.maximum(servers * end - self.duration, 0.0) if servers > 1 else 0.0
-        return self._replace(empty_time=self.empty_time + asleep)
+    def until(self, end: Real, servers: int, never_sleeps: Numbers) -> "Sums":
+        """With the time of each server before its first job, and from its last until `end`."""
+        empty = np.maximum(servers * end - self.duration, 0.0) if servers > 1 else 0.0
+        standby_time = self.standby_time + np.where(never_sleeps, empty, 0.0)
+        return self._replace(empty_time=self.empty_time + empty, standby_time=standby_time)
 
     @np.errstate(all="ignore")
     def averages(self) -> Averages:
@@ -190,8 +194,11 @@ def rest(
         waking_time = jnp.where(awake, waited.time - waited.asleep_for, 0.0)
         # A job of size zero does not put off the server's sleep.
         delay = jnp.where(peak > 0, server.sleep_delay, jnp.where(awake, found.timer, 0.0))
-        standby_time, stays_awake = lesser(delay, empty_time), stays_awake | (delay > work.spare)
-        delay_left = delay - lesser(delay, work.spare)
+        # Only an infinite delay outlasts the end of a trace, and so starts the next one awake.
+        spare = lesser(work.spare, np.finfo(float).max)
+        standby_time = lesser(delay, empty_time)
+        stays_awake = stays_awake | (delay > spare)
+        delay_left = delay - lesser(delay, spare)
         timer = jnp.where(work.unfinished, waited.wait - waited.time, delay_left)
     if server.wake_timer is not None:
         timer = jnp.where(awake, timer, waited.asleep_for - waited.time)

@@ -11,6 +11,7 @@ from jaxqueue.model.jobs import PhaseType
 from jaxqueue.model.trace import checked_trace
 from jaxqueue.model.value import whole_number
 from jaxqueue.numerics.precision import Real, in_float64
+from jaxqueue.programs.devices import on_cpu
 from jaxqueue.programs.program import program
 from jaxqueue.simulation.intervals import Intervals, Job, State, serve
 from jaxqueue.simulation.rules import check_rules
@@ -91,8 +92,8 @@ class Recording(NamedTuple):
 
 
 def runs_of(server: Server, jobs: Job) -> Iterator[Intervals]:
-    """The jobs' intervals, from a sleeping server until the last job is done."""
-    state = State.asleep()
+    """The jobs' intervals, from an empty server until the last job is done."""
+    state = State.first(server)
     for first in range(0, len(jobs.size), _RUN_LENGTH):
         state, run = _serve(server, state, cut(jobs, first, _RUN_LENGTH))
         yield run.between(0, len(jobs.size) - first)
@@ -109,4 +110,4 @@ def cut(columns: Columns, first: int, length: int, stop: int | None = None) -> C
     return jax.tree.map(rows, columns)
 
 
-_serve = in_float64(program(serve))
+_serve = on_cpu()(in_float64(program(serve)))

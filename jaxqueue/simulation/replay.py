@@ -33,8 +33,8 @@ def replay(
     """Run a recorded trace through a model's policy, wake time and costs.
 
     The trace takes the place of the model's arrivals and jobs, so the model need not be stable.
-    The server starts asleep, and averages run from the first arrival until the last job is done.
-    If jobs still wait for a wake-up at the last arrival, the server wakes then, as usual.
+    The server starts asleep, unless it never sleeps. Averages run from the first arrival until the
+    last job is done. If jobs still wait for a wake-up at the last arrival, the server wakes then.
 
     Standard errors come from up to 20 consecutive batches of whole cycles. They are NaN when the
     trace has too few cycles. The result holds every response time, 8 bytes for each job.
@@ -61,7 +61,8 @@ def replay(
 def replayed(model: Model, trace: Recording, seed: int = 0) -> Estimates:
     """With several servers, the averages are for one of them, over the time that all are used."""
     server, jobs = Server.of(model), trace.jobs(model.wake_time, seed)
-    if trace.is_plain:
+    by_workload = trace.is_plain and not server.loses_digits(trace.sizes)
+    if by_workload:
         runs: Iterable[Intervals] = runs_of(server, jobs)
     else:
         found = follow(server, trace, jobs, model.jobs.mean, keep=True)
@@ -74,7 +75,7 @@ def replayed(model: Model, trace: Recording, seed: int = 0) -> Estimates:
         end = max(end, float((times + run.duration).max()))
         while len(run.trough):
             if not batches or batches[-1].finished:
-                batches.append(Batch(Backlog(server).advance if trace.is_plain else leaving, quota))
+                batches.append(Batch(Backlog(server).advance if by_workload else leaving, quota))
             left, run = batches[-1].take(run, run.trough == 0)
             responses[served : served + len(left)] = left
             served += len(left)
@@ -82,8 +83,10 @@ def replayed(model: Model, trace: Recording, seed: int = 0) -> Estimates:
     responses.setflags(write=False)
     totals = np.array([batch.totals for batch in batches])
     sums = Sums(*totals.sum(axis=0)[: len(Sums._fields)])
-    asleep = sums.until(end, trace.servers).empty_time - sums.empty_time
-    totals[-1, Sums._fields.index("empty_time")] += asleep
+    with np.errstate(invalid="ignore"):  # `estimated` refuses totals that have overflowed.
+        totals[-1, : len(sums)] += np.subtract(
+            sums.until(end, trace.servers, server.never_sleeps), sums
+        )
     enough = len(batches) >= _LEAST_BATCHES and effective_cycles(batches) >= _LEAST_CYCLES
     with_errors = enough and trace.servers == 1
     return estimated(totals, len(responses), model.costs, Sample(responses), with_errors)

@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Float
 
 from jaxqueue.numerics.precision import Numbers, Real
-from jaxqueue.programs.devices import usable_devices
+from jaxqueue.programs.devices import cpu_devices, on_cpu
 from jaxqueue.simulation.fused import fused, loop_program
 from jaxqueue.simulation.intervals import Job, State, Sums, added, arrive
 from jaxqueue.simulation.lookup import greater, padded_length, read
@@ -93,26 +93,28 @@ def scan(
 
     Of the sums and the "end", those that are not `wanted` cost nothing, and are None.
     """
-    count, on_cpu = servers.level.shape[1], usable_devices()[0].platform == "cpu"
-    blocks = servers.in_blocks(LANES if on_cpu else count)
+    count = servers.level.shape[1]
+    is_cpu = cpu_devices()[0].platform == "cpu"
+    blocks = servers.in_blocks(LANES if is_cpu else count)
     zeros = np.zeros_like(blocks.threshold, float)
     *sums, end = (zeros if name in wanted else None for name in (*Sums._fields, "end"))
-    carry = _Carry(State(zeros, zeros, zeros), zeros, Sums._make(sums), end, [zeros] * len(probes))
-    with jax.enable_x64(True):
+    state = jax.tree.map(lambda values: values.astype(float), State.first(blocks))
+    carry = _Carry(state, zeros, Sums._make(sums), end, [zeros] * len(probes))
+    with on_cpu():
         blocks = jax.device_put(blocks)
         for first in range(0, len(jobs.size), _RUN_LENGTH):
             run, checks = cut(jobs, first, _RUN_LENGTH), [some.among(first) for some in probes]
             span = np.array([first, min(_RUN_LENGTH, len(jobs.size) - first)])
             # Waiting keeps the inputs of a long trace from piling up.
             jax.block_until_ready(carry)
-            carry = _scan_run(blocks, carry, run, checks, span, on_cpu=on_cpu)
+            carry = _scan_run(blocks, carry, run, checks, span, is_cpu=is_cpu)
     found = carry.sums, carry.end, carry.late
     return jax.tree.map(lambda values: np.asarray(values).ravel()[:count], found)
 
 
 @loop_program
 def _scan_run(
-    blocks: Server, carry: _Carry, jobs: Job, probes: list[Probes], span: Numbers, *, on_cpu: bool
+    blocks: Server, carry: _Carry, jobs: Job, probes: list[Probes], span: Numbers, *, is_cpu: bool
 ) -> _Carry:
     def every_block(
         blocks: Server, carry: _Carry, jobs: Job, probes: list[Probes], span: Numbers
@@ -124,7 +126,7 @@ def _scan_run(
         return lax.map(block, (blocks, carry))
 
     arguments = blocks, carry, jobs, probes, span
-    return fused(every_block, *arguments) if on_cpu else every_block(*arguments)
+    return fused(every_block, *arguments) if is_cpu else every_block(*arguments)
 
 
 def _step(

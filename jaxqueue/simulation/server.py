@@ -16,10 +16,12 @@ from jaxqueue.errors import ModelError
 from jaxqueue.model.jobs import PhaseType
 from jaxqueue.model.model import Model
 from jaxqueue.model.standard import stepped
-from jaxqueue.numerics.precision import Numbers, Real, is_traced
+from jaxqueue.numerics.precision import Numbers, Real, is_traced, namespace
 from jaxqueue.simulation.lookup import FEW_ROWS, greater, lesser, look_up, padded
 
 _LEAST_ROWS = 4096
+# Rounding in C is then about 1e-10 of a job.
+_MOST_SHIFT = 1e6
 
 
 class Server(NamedTuple):
@@ -82,6 +84,25 @@ class Server(NamedTuple):
         columns = self._replace(rows=np.full(count, self.rows))
         blocks = jax.tree.map(lambda c: np.moveaxis(c[..., policies], -2, 0).copy(), columns)
         return blocks._replace(rows=blocks.rows[:, 0])
+
+    def some(self, policies: np.ndarray) -> "Server":
+        return jax.tree.map(lambda c: c[..., policies] if np.ndim(c) else c, self)
+
+    @property
+    def never_sleeps(self) -> Numbers:
+        xp = namespace(self)
+        delay = xp.zeros_like(self.threshold) if self.sleep_delay is None else self.sleep_delay
+        return xp.asarray(delay == np.inf)
+
+    def loses_digits(self, sizes: np.ndarray) -> np.ndarray:
+        """For each policy, whether C is too coarse to follow these jobs by.
+
+        Above a step that is far slower than its own, C(z) is large and hardly moves with z.
+        """
+        level = self.level[: self.rows]
+        shift = self.shift[: self.rows]
+        is_coarse = np.isfinite(shift) & (shift / _MOST_SHIFT > np.maximum(level, sizes.mean()))
+        return np.any(is_coarse & (level < sizes.sum()), axis=0)
 
     def time_to_empty(self, workload: Numbers) -> Numbers:
         """C(workload), in NumPy or JAX."""

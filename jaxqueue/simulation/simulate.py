@@ -12,6 +12,7 @@ from jax import Array
 from jaxqueue.errors import ModelError
 from jaxqueue.model.model import Model, checked
 from jaxqueue.model.value import whole_number
+from jaxqueue.programs.devices import on_cpu
 from jaxqueue.programs.program import program
 from jaxqueue.simulation.backlog import Backlog
 from jaxqueue.simulation.batch import Batch, effective_cycles
@@ -100,21 +101,24 @@ def advance(
 
 def _usual_start(server: Server, traffic: Traffic, seed: np.int64) -> Start:
     """What jobs most often find at an empty server, in a trial run. It gives the most cycles."""
-    run, arrival_states = next(_runs(server, traffic, seed, Start(), first=2**32 - 2))
+    trial = Start(awake=bool(server.never_sleeps))
+    run, arrival_states = next(_runs(server, traffic, seed, trial, first=2**32 - 2))
     found = np.bincount((2 * arrival_states + run.awake)[run.trough == 0], minlength=1).argmax()
     return Start(int(found // 2), bool(found % 2))
 
 
 def _runs(server: Server, traffic: Traffic, seed: np.int64, start: Start, first: int) -> Runs:
-    empty = State.asleep(REPLICATIONS)._replace(awake=np.full(REPLICATIONS, start.awake))
-    with jax.enable_x64(True):
+    empty = State(
+        np.zeros(REPLICATIONS), np.full(REPLICATIONS, start.awake), np.zeros(REPLICATIONS)
+    )
+    with on_cpu():
         tables = jax.device_put((server, traffic))
         states = jax.device_put((empty, np.full(REPLICATIONS, start.arrival_state, np.int32)))
         states, ahead = advance(*tables, states, seed, first)
     for index in count(first + 1):
         runs, arrival_states = jax.tree.map(np.asarray, ahead)
         # The device works on the next run while the host adds this one up.
-        with jax.enable_x64(True):
+        with on_cpu():
             states, ahead = advance(*tables, states, seed, index)
         if (drain := runs.drain.max()) * traffic.rate > _LONGEST_DRAIN:
             raise ModelError(

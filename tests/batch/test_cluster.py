@@ -62,9 +62,25 @@ def test_in_memory_with_a_users_curve(client, monkeypatch):
     assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
 
+def test_a_search(client):
+    rates = np.repeat([0.5, 2.5, 0.3], 2)
+    choices = {"wake_threshold": [3, 1.5, 0, 1.5], "arrival_rate": rates, "idle": [2, 1, 1]}
+    for grid in (None, {"max_mean_workload": [0, 0.5, 9], "high": [3, 4, 5], "holding": [0, 9]}):
+        with distributed.get_task_stream(client) as tasks:
+            found = jq.search(MODEL, choices, grid, client=client)
+        assert len(tasks.data) >= 6
+        assert_same(found, jq.search(MODEL, choices, grid))
+
+
 def test_the_command_line(client, cli):
     code, out, _ = cli("sweep", STUDY, "--scheduler", client.scheduler.address, "--json")
     assert code == 0
+    assert strict_json(out)["counts"] == {
+        "ok": 1809,
+        "unstable": 603,
+        "invalid": 0,
+        "out_of_range": 0,
+    }
     assert strict_json(out)["best"]["metrics"]["cost"] == pytest.approx(
         5.547288212979787, rel=1e-12
     )
@@ -87,24 +103,23 @@ class Gated:
 
     kernel: object
     folder: Path
-    is_slow = False
+    pace = "usual"
 
     def __getattr__(self, name):
         return getattr(vars(self).get("kernel"), name)
 
-    def solver(self, plan, model):
-        solve = self.kernel.solver(plan, model)
+    def calls(self, plan, model):
+        return Gated(self.kernel.calls(plan, model), self.folder)
 
-        def gated(rows):
-            found, log = solve(rows), self.folder / f"{os.getpid()}.batches"
-            with log.open("ab") as file:
-                file.write(b".")
-            if log.stat().st_size > FREE_BATCHES:
-                (self.folder / f"{os.getpid()}.waiting").touch()
-                wait_until((self.folder / "open").exists)
-            return found
-
-        return gated
+    def __call__(self, rows):
+        found = self.kernel(rows)
+        log = self.folder / f"{os.getpid()}.batches"
+        with log.open("ab") as file:
+            file.write(b".")
+        if log.stat().st_size > FREE_BATCHES:
+            (self.folder / f"{os.getpid()}.waiting").touch()
+            wait_until((self.folder / "open").exists)
+        return found
 
 
 FREE_BATCHES = 2

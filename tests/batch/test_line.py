@@ -3,25 +3,27 @@
 import collections
 import itertools
 import threading
-from dataclasses import dataclass
-from types import SimpleNamespace
+from dataclasses import dataclass, replace
+from types import MappingProxyType, SimpleNamespace
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray as xr
 
 import jaxqueue as jq
-from jaxqueue.batch import line, machine, sizing
+from jaxqueue.batch import compute, line, machine, price, sizing
 from jaxqueue.batch.ends import chunks, memory
 from jaxqueue.batch.kernels import exact
+from jaxqueue.batch.kernels.calls import bytes_needed, filled
 from jaxqueue.batch.plan import Plan
 from jaxqueue.batch.regions import regions
 from jaxqueue.batch.stream import batches
 from jaxqueue.batch.structures import Structures
 from jaxqueue.batch.threads import thread_pool
-from jaxqueue.exact.solver import Solver
+from jaxqueue.model.metrics import Averages
 from jaxqueue.programs.program import Program
 from tests.models import PAPER, THREE_SPEEDS, Ramp
 
@@ -50,9 +52,7 @@ def test_batches_into_a_store_are_full_and_evenly_spread(name, devices):
     plan = Plan.of(*SWEEPS[name], None, ["cost"])
     tiles = chunks.Chunks(plan, regions(plan.shape, chunks.chunk_shape(plan)), None).tiles
     structures = Structures(plan)
-    rows = sizing.rows_for(
-        plan, tiles, exact.exact_kernel(plan)[1].row_floats(plan, plan.model), devices
-    )
+    rows = sizing.rows_for(plan, tiles, devices, exact.exact_kernel(plan)[1].pace)
     stream = [batch.curves for batch in batches(plan, structures, tiles, rows)]
     assert np.array_equal(np.sort(np.concatenate(stream)), np.arange(plan.curve_count))
     members = (np.unique(structures.of(curves), return_counts=True)[1] for curves in stream)
@@ -62,14 +62,40 @@ def test_batches_into_a_store_are_full_and_evenly_spread(name, devices):
     assert min(shares) >= 0.9 * max(shares)
 
 
-def test_batches_follow_the_devices_memory():
-    plan = Plan.of(FIFTY_PHASES, {"r1": values(2**20)}, None, ["cost"])
+def test_batches_follow_the_devices_memory(monkeypatch):
     small = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 5 * 10**9})
-    large, few = (
-        sizing.rows_for(plan, memory.Memory(plan).tiles, 10**5, [d]) for d in (GPU, small)
-    )
-    assert large == 16 * few
-    assert 8 * 10**5 * large < 80 * 10**9 / 4
+    found = []
+    for device in (GPU, small):
+        monkeypatch.setattr(sizing, "usable_devices", lambda device=device: [device])
+        found.append(sizing.fitted(2**16, lambda rows: 10**6 + 800_000 * rows))
+    assert found == [8192, 512]
+    assert sizing.fitted(2**16, lambda rows: 10**9 + rows) == 2**16
+
+
+def test_batches_are_sized_by_the_compilers_figure(monkeypatch):
+    grid = {"arrival_rate": values(40), "wake_threshold": values(40)}
+    expected = jq.sweep(THREE_SPEEDS, grid)
+    used = []
+
+    def watched(self, *arguments, call=Program.__call__, **static):
+        used.append((static["count"], bytes_needed(self, *arguments, **static)))
+        return call(self, *arguments, **static)
+
+    monkeypatch.setattr(Program, "__call__", watched)
+    jq.sweep(THREE_SPEEDS, grid)
+    (rows, for_pass), (_, for_thresholds) = used
+    # The pass fits, but only half of the thresholds do at a time.
+    used.clear()
+    monkeypatch.setattr(sizing, "_CPU_BYTES", for_thresholds - 1)
+    xr.testing.assert_allclose(jq.sweep(THREE_SPEEDS, grid), expected, rtol=1e-12)
+    assert [count for count, _ in used] == [rows] * 3
+    assert max(size for _, size in used) < for_thresholds
+
+    plan, kernel = exact.exact_kernel(Plan.of(THREE_SPEEDS, grid, None, None))
+    computer = compute.Computer(plan, kernel, Structures(plan), rows)
+    monkeypatch.setattr(sizing, "_CPU_BYTES", for_pass / 3)
+    computer.fit_to_memory(slice(0, 40))
+    assert computer.rows == 128
 
 
 @dataclass
@@ -77,20 +103,32 @@ class Echo:
     """A kernel whose mean workload is 1000 r1 + cap + threshold, and whose power is zero."""
 
     before: object = lambda rows: None
-    fields, about, is_slow = Solver.fields(PAPER, ()), {}, False
+    place: object = np.asarray
+    cap: float = 0.0
+    about = MappingProxyType({})
+    pace = "usual"
 
-    def row_floats(self, plan, model):
-        return 4096
+    def devices(self):
+        return jax.local_devices()
 
-    def solver(self, plan, model):
-        def solve(rows):
-            self.before(rows)
-            levels = [[0.0]] if rows.thresholds is None else rows.thresholds[:, None]
-            workload = 1000 * rows.values["r1"] + model.speed.cap + levels
-            found = dict.fromkeys(self.fields, 0 * workload)
-            return found | {"mean_workload": workload, "status": np.zeros(workload.shape, np.int8)}
+    def calls(self, plan, model):
+        return replace(self, cap=model.speed.cap)
 
-        return solve
+    def bytes_for(self, rows):
+        return 0
+
+    def __call__(self, rows):
+        self.before(rows)
+        levels = np.zeros(1) if rows.thresholds is None else rows.thresholds
+        size = min(2, len(levels))
+        runs = (filled(levels[i : i + size], size) for i in range(0, len(levels), size))
+        return [self.found(rows, run) for run in runs]
+
+    def found(self, rows, levels):
+        workload = 1000 * np.asarray(rows.values["r1"]) + self.cap + levels[:, None]
+        found = dict.fromkeys(Averages._fields, 0 * workload)
+        found |= {"mean_workload": workload, "status": np.zeros(workload.shape, np.int8)}
+        return {name: self.place(values) for name, values in found.items()}
 
 
 def run(grid, kernel):
@@ -101,25 +139,51 @@ def run(grid, kernel):
     return end.arrays
 
 
-AXES = {"r1": values(300), "wake_threshold": values(5), "holding": values(4), "cap": [3, 7]}
+AXES = {"r1": values(30), "wake_threshold": values(5), "holding": values(4), "cap": [3, 7]}
 
 
+@pytest.mark.parametrize("is_on_device", [False, True], ids=["NumPy", "device"])
 @pytest.mark.parametrize("order", list(itertools.permutations(AXES))[::3], ids="-".join)
-def test_every_end_puts_each_value_in_its_place(order, monkeypatch):
+def test_every_end_puts_each_value_in_its_place(order, is_on_device, monkeypatch, programs_run):
+    kernel = Echo(place=jax.device_put if is_on_device else np.asarray)
+    monkeypatch.setattr(price, "_MANY_CONFIGURATIONS", 0)
+    monkeypatch.setattr(compute, "_MANY_CURVES", 0 if is_on_device else np.inf)
     monkeypatch.setattr(chunks, "CHUNK_CONFIGURATIONS", 70)
-    monkeypatch.setattr(memory, "_PIECE", 1000)
+    monkeypatch.setattr(price, "_CPU_PIECE", 40)
+    monkeypatch.setattr(sizing, "_CPU_ROWS", 8)
+    monkeypatch.setattr(sizing, "_FEW_CURVES", 0)
     monkeypatch.setattr(sizing, "_BAND", 3)
     grid = {name: AXES[name] for name in order}
     at = dict(zip(order, np.ix_(*grid.values()), strict=True))
     expected = at["holding"] * (1000 * at["r1"] + at["cap"] + at["wake_threshold"])
-    np.testing.assert_allclose(run(grid, Echo())["cost"], expected, rtol=1e-15)
+    np.testing.assert_allclose(run(grid, kernel)["cost"], expected, rtol=1e-15)
 
     plan, found = Plan.of(PAPER, grid, None, ["cost"]), np.zeros_like(expected)
     wanted = list(regions(plan.shape, chunks.chunk_shape(plan)))
     for some in (wanted[::3], wanted[1::3] + wanted[2::3]):
         end = chunks.Chunks(plan, some, lambda region, new: found.__setitem__(region, new["cost"]))
-        line.run(plan, Echo(), end, lambda count: None)
+        line.run(plan, kernel, end, lambda count: None)
     np.testing.assert_allclose(found, expected, rtol=1e-15)
+    assert set(programs_run) == ({"_laid_out", "_values_on_device"} if is_on_device else set())
+
+
+def test_only_the_variables_that_were_asked_for_leave_the_device(monkeypatch):
+    grid = {"arrival_rate": [0.5, 3, -1], "wake_threshold": [0, 1, 5, -1], "idle": [1, -1, 1e308]}
+    expected = jq.sweep(THREE_SPEEDS, grid)
+    fetched = []
+
+    def run_on(device, *arguments, run_on=price.run_on, **static):
+        assert device is not None
+        fetched.append(run_on(device, *arguments, **static))
+        return fetched[-1]
+
+    monkeypatch.setattr(price, "_MANY_CONFIGURATIONS", 0)
+    monkeypatch.setattr(price, "run_on", run_on)
+    xr.testing.assert_allclose(jq.sweep(THREE_SPEEDS, grid), expected, rtol=1e-14)
+    jq.sweep(THREE_SPEEDS, grid, metrics=["cost"])
+    assert {name: v.shape for name, v in fetched[-1].items()} == dict.fromkeys(
+        ("cost", "status"), (3, 4, 3)
+    )
 
 
 def test_64_cores_each_get_a_batch_at_once(monkeypatch):
@@ -162,7 +226,7 @@ def test_a_real_failed_allocation_is_retried_with_fewer_rows(first_call):
 def test_a_slow_kernels_batches_are_shared_equally_between_the_cores(monkeypatch, curves, rows):
     monkeypatch.setattr(machine, "cpu_cores", lambda: 2)
     plan = Plan.of(PAPER, {"r1": values(curves)}, None, ["cost"])
-    assert sizing.rows_for(plan, memory.Memory(plan).tiles, 5000, [CPU], is_slow=True) == rows
+    assert sizing.rows_for(plan, memory.Memory(plan).tiles, [CPU], "slow") == rows
 
 
 def test_another_error_stops_the_line():

@@ -46,7 +46,7 @@ def test_the_best_within_limits(objective, limits, best, allowed, edges):
 )
 def test_an_edge_goes_by_value(values, end):
     result = swept(r1=values)
-    notes = edge_notes(result, summarise(result))
+    notes = edge_notes(grid_edges(result, summarise(result)))
     assert [f"at the {end} r1." in note for note in notes] == ([True] if end else [])
 
 

@@ -1,11 +1,18 @@
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxqueue as jq
+from jaxqueue.batch.kernels import exact
 from jaxqueue.batch.summary import configuration, least_cost, summarise
 from jaxqueue.plots.sweep import sweep_figure
 from tests.models import PAPER, THREE_SPEEDS, Ramp
 from tests.oracles import printed
+
+pytestmark = pytest.mark.usefixtures("small_batches")
 
 RATES = {"arrival_rate": [0.5, 1.0, 1.5]}
 
@@ -31,8 +38,12 @@ def assert_printed(model, result):
         ({"edges": [[1, 2], [0.5, 7]], "wake_threshold": [0, 1, 2, 9]}, None),
     ],
 )
-def test_every_configuration_matches_the_printed_formulas(grid, points):
+def test_every_configuration_matches_the_printed_formulas(grid, points, programs_run):
     result = jq.sweep(THREE_SPEEDS, grid, points)
+    # Thresholds share one pass unless they are paired with what needs a pass of its own.
+    paired = {*(points or ())} >= {"wake_threshold", "arrival_rate"}
+    shares = "wake_threshold" in result.coords and not paired
+    assert ("_one_pass" in programs_run, "_whole" in programs_run) == (shares, not shares)
     assert result.cost.dims == (*(grid or ()), *(["point"] if points else []))
     assert_printed(THREE_SPEEDS, result)
 
@@ -41,6 +52,65 @@ def test_a_users_curve_by_its_fields():
     model = PAPER.replace(speed=Ramp(1.0, 3.0))
     expected = [printed.metrics(PAPER.replace(speed=Ramp(1, x).by_hand()))["cost"] for x in (3, 4)]
     assert jq.sweep(model, {"high": [3, 4]}).cost.values == pytest.approx(expected, rel=1e-10)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Stretched:
+    """Its fields move the edges, the speeds or both. One has the name of a field of `Model`."""
+
+    span: float
+    sleep_delay: float
+
+    def steps(self):
+        return jq.Steps(
+            self.span * jnp.array([0.5, 1.0]), jnp.array([1.5, 2.5, 4]) * self.sleep_delay
+        )
+
+
+@pytest.mark.parametrize(
+    ("grid", "points", "edges_vary"),
+    [
+        ({"wake_threshold": [0, 1, 2, 7], "span": [2, 2.7, 30]}, None, True),
+        ({"wake_threshold": [0, 1, 2, 7]}, {"span": [2.7], "sleep_delay": [2]}, True),
+        ({"wake_threshold": [0, 1, 2, 7], "span": [2], "sleep_delay": [1, 2]}, None, False),
+        (None, {"wake_threshold": [1, 2], "span": [2, 0.7]}, True),
+    ],
+)
+def test_a_users_curve_shares_the_edges_only_while_it_keeps_them(
+    monkeypatch, grid, points, edges_vary
+):
+    model = PAPER.replace(speed=Stretched(2.0, 1.0))
+    varied = []
+
+    def noted(solver, model, values, rows, solve=exact._solve):
+        varied.append("edges" in values)
+        return solve(solver, model, values, rows)
+
+    monkeypatch.setattr(exact, "_solve", noted)
+    with jax.enable_x64(True):
+        assert_printed(model, jq.sweep(model, grid, points))
+    assert set(varied) == {edges_vary}
+
+
+def test_a_curves_field_is_not_taken_for_the_models_own_of_that_name():
+    model = PAPER.replace(speed=Stretched(2.0, 1.0))
+    grid = {"wake_threshold": [1], "sleep_delay": [1.0]}
+    found = jq.sweep(model, grid, metrics=["workload_sf(3)"])["workload_sf(3)"]
+    assert found.item() == pytest.approx(
+        jq.workload(model.replace(wake_threshold=1)).sf(3), rel=1e-10
+    )
+    model = model.replace(standby=2.0)
+    found = jq.sweep(model, {"model.sleep_delay": [3.0]}).cost
+    expected = jq.evaluate(model.replace(**{"model.sleep_delay": 3.0})).cost
+    assert found.item() == pytest.approx(expected, rel=1e-10)
+
+
+def test_a_structure_is_not_judged_by_a_value_that_its_rows_replace():
+    model = PAPER.replace(r1=1.0, step=1.0, cap=2.0, active=jq.PowerTable([1, 3], [1, 9]))
+    result = jq.sweep(model, {"cap": [4.0], "r1": [1.0, 0.4]})
+    assert result.status.values.tolist() == [[jq.Status.INVALID, jq.Status.OK]]
+    assert_printed(model, result.isel(r1=[1]))
 
 
 def test_axes_that_change_the_shapes():
@@ -96,6 +166,7 @@ def test_reductions_go_chunk_by_chunk():
     [
         ({}, "nothing to sweep"),
         ({"grid": {"wake_treshold": [1]}}, "Did you mean 'wake_threshold'"),
+        ({"grid": {"max_cost": [1]}}, "grid of search or tune_grid"),
         ({"grid": {"alpha": []}}, "at least one value"),
         ({"grid": {"alpha": [1]}, "metrics": ["costs"]}, "Did you mean 'cost'"),
         ({"grid": {"alpha": [1]}, "points": {"alpha": [1]}}, "both the grid and the points"),

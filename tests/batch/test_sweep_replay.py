@@ -51,8 +51,33 @@ def assert_as_replayed(model, points, trace, **rules):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_random_policies(seed):
+def test_random_policies(seed, programs_run):
     assert_as_replayed(THREE_SPEEDS, random_policies(seed), random_trace(seed))
+    assert set(programs_run) == {"_policies", "_scan_run", "serve"}
+
+
+def test_a_step_that_is_too_slow_for_the_scan_goes_event_by_event(programs_run):
+    """Below a workload of 1 the server all but stops, so above it is a queue at the speed 2."""
+    rng = np.random.default_rng(0)
+    times, sizes = np.cumsum(rng.exponential(1, 2000)), rng.exponential(1, 2000)
+    sizes[0] += 1
+    # Lindley's recursion for the work above 1. A job is done when only later work is left.
+    above = [sizes[0] - 1]
+    for gap, size in zip(np.diff(times), sizes[1:], strict=True):
+        above.append(max(above[-1] - 2 * gap, 0) + size)
+    last = times.searchsorted(times + 2, "right") - 1
+    later = np.cumsum(sizes)[last] - np.cumsum(sizes)
+    left = 1 + np.maximum(np.array(above)[last] - 2 * (times + 2 - times[last]), 0)
+    expected = np.mean(left > later)
+
+    model = THREE_SPEEDS.replace(speeds=[1e-15, 2, 2], wake_threshold=0)
+    points = {"speeds": [[1e-15, 2, 2], [2, 2, 2]]}
+    found = jq.sweep(model, points=points, metrics=["late(2)"], trace=(times, sizes))["late(2)"]
+    assert found[0] == pytest.approx(expected, abs=1e-12)
+    assert set(programs_run) == {"_policies", "_scan_run", "_many"}
+    responses = jq.replay(model, times, sizes)._response_times.ordered
+    assert np.mean(responses > 2) == pytest.approx(expected, abs=1e-12)
+    assert_as_replayed(model, points, (times, sizes))
 
 
 @pytest.mark.parametrize("seed", range(3))

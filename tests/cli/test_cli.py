@@ -18,6 +18,7 @@ import pytest
 import xarray as xr
 
 import jaxqueue as jq
+from jaxqueue.batch import machine
 from jaxqueue.cli import reading
 from jaxqueue.cli.main import app
 from jaxqueue.files.parts import TRACE_KEYS
@@ -115,6 +116,47 @@ def test_the_best_configuration_within_limits(cli, limits, low, high):
     assert found["best"]["metrics"]["cost"] == pytest.approx(within["cost"].min())
     assert found["best"]["metrics"]["cost"] > BEST
     assert found["within_limits"] == len(within)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        [],
+        ["--json", "--objective", "mean_workload", "--limit", "mean_power=40"],
+        ["--set", "arrival_rate=1e6"],
+        ["--points", "weights.csv", "--limit", "mean_workload=5"],
+    ],
+)
+def test_keeping_only_the_best_prints_what_keeping_everything_does(cli, monkeypatch, options):
+    Path("weights.csv").write_text("wake_threshold,holding\n2,1\n1,0.1\n3,-1\n")
+    code, out, err = cli("sweep", STUDY, *options, "--out", "a.nc")
+    monkeypatch.setattr(machine, "memory_bytes", lambda: 5000)  # Too little for every result.
+    alone = cli("sweep", STUDY, *options)
+    assert (alone[0], alone[2]) == (code, err.replace("Wrote a.nc.\n", ""))
+    assert alone[1] == out
+
+
+def test_the_best_at_each_limit_of_a_study(cli):
+    axis = "[sweep]\nmax_mean_workload = [0.01, 2, 5, inf]\n"
+    Path("a.toml").write_text(STUDY.read_text().replace("[sweep]\n", axis))
+    options = "--objective", "mean_power"
+    found = answer(cli, "sweep", "a.toml", *options, "--out", "a.csv", "--plot", "a.png")
+    every = jq.sweep(PAPER, jq.load_study(STUDY).grid)
+    least = [every.mean_power.where(every.mean_workload <= x).min() for x in (0.01, 2, 5, np.inf)]
+    np.testing.assert_allclose(pd.read_csv("a.csv")["mean_power"], least, rtol=1e-12)
+    assert found["counts"] == {"ok": 1809, "unstable": 603, "invalid": 0, "out_of_range": 0}
+    assert found["at_each_limit"][0] == {"limits": {"max_mean_workload": 0.01}, "best": None}
+    assert found["at_each_limit"][-1]["best"] == found["best"]
+    assert_drawn("a.png")
+    assert cli("sweep", "a.toml", *options)[1].split()[:2] == [
+        "max_mean_workload",
+        "wake_threshold",
+    ]
+    assert cli("sweep", "a.toml", "--limit", "cost=1")[0] == 1
+    assert "needs no store" in cli("sweep", "a.toml", "--out", "a.zarr")[2]
+    study = jq.load_study("a.toml")
+    jq.save_study(study.model, "b.toml", like=study)
+    assert list(jq.load_study("b.toml").grid["max_mean_workload"]) == [0.01, 2, 5, np.inf]
 
 
 def test_limits_that_no_configuration_meets(cli):

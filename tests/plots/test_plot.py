@@ -96,7 +96,7 @@ def test_a_solution_and_a_frontier(ax):
     ("result", "message"),
     [
         (swept(), r"several panels.*result.isel\(r1=0\)"),
-        (swept().assign_attrs(kind="tuned_grid"), "A tuned grid takes several panels"),
+        (swept().assign_attrs(kind="tuned_grid"), "keep the variable feasible"),
         ([THREE_SPEEDS, swept()], "A model and a sweep cannot share axes"),
         ([swept().isel(r1=0), swept().isel(wake_threshold=0)], "cost against r1 and cost against"),
     ],
@@ -118,3 +118,36 @@ def test_what_one_pair_of_axes_cannot_hold(ax, result, message):
 def test_bad_input(result, options, message):
     with pytest.raises(jq.ModelError, match=message):
         jq.plot(result, **options)
+
+
+def optima(kind="search", **more):
+    """The least power is 12 over the limit, and no policy meets a limit of 1."""
+    result = xr.Dataset(coords={"max_late(5)": [4.0, 1.0, 2.0, 3.0]} | more, attrs={"kind": kind})
+    limit = xr.broadcast(*result.coords.values())[0]
+    power = (12 / limit).where(limit > 1)
+    result = result.assign({"r1": 1 / limit, "late(5)": limit, "mean_power": power})
+    result = result.assign(objective=power, feasible=limit > 1)
+    result.attrs["objective"] = "mean_power"
+    return result if kind == "search" else result.assign(converged=limit > 2)
+
+
+def test_the_objective_against_the_limit_for_searches_and_tuned_grids_together():
+    (panel,) = jq.plot({"searched": optima(), "tuned": optima("tuned_grid")}).axes
+    searched, tuned, doubted = panel.lines
+    for line in (searched, tuned):
+        np.testing.assert_equal(line.get_xydata().T, [[1, 2, 3, 4], [np.nan, 6, 4, 3]])
+    assert doubted.get_xydata().tolist() == [[2, 6]]
+    assert (panel.get_xlabel(), panel.get_ylabel()) == ("limit on late(5)", "mean_power")
+    assert [text.get_text() for text in panel.get_legend().texts] == ["searched", "tuned"]
+
+
+def test_optima_are_drawn_along_their_limits_even_beside_a_longer_axis():
+    result = optima(idle=np.arange(7.0))
+    panels = jq.plot(result).axes
+    assert [panel.get_ylabel() for panel in panels] == ["mean_power", "r1"]
+    assert [panel.get_xlabel() for panel in panels] == ["limit on late(5)"] * 2
+    assert len(panels[0].lines) == 5
+    with pytest.raises(jq.ModelError, match=r"result.isel\(idle=0\)"):
+        jq.plot([result])
+    with pytest.raises(jq.ModelError, match="no point of the grid is feasible"):
+        jq.plot(result.sel({"max_late(5)": [1.0]}))

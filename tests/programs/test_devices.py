@@ -1,3 +1,4 @@
+import os
 from types import SimpleNamespace
 
 import jax
@@ -8,7 +9,9 @@ import xarray as xr
 import jaxqueue as jq
 from benchmarks import gpu_programs
 from benchmarks.launches import counted
+from jaxqueue.batch.sizing import provide_devices
 from jaxqueue.programs import devices
+from jaxqueue.programs.program import Program
 from tests.models import PAPER, THREE_SPEEDS
 from tests.processes import STUDY, python, strict_json
 
@@ -18,24 +21,31 @@ SWEEPS = {
     "points": {"points": RATES},
     "grid": {"grid": {"arrival_rate": np.linspace(0.1, 2.5, 300), "wake_threshold": [0, 1, 5]}},
 }
+SEARCH = RATES | {"wake_threshold": [5, 1, 0]}, {"holding": [0, 1, 9], "max_p_empty": [0, 0.3, 1]}
 
 ON_FOUR = """
 import json, sys, jax
 jax.config.update("jax_num_cpu_devices", 4)
 import jaxqueue as jq
 from jaxqueue.batch.kernels import exact
-from tests.programs.test_devices import SWEEPS, THREE_SPEEDS
+from jaxqueue.programs.program import Program
+from tests.programs.test_devices import SEARCH, SWEEPS, THREE_SPEEDS
 
-whole, rows = exact._whole, {}
+call, rows, reducing = Program.__call__, {}, set()
 
-def watched(solver, model, values, **static):
-    found = whole(solver, model, values, **static)
-    rows.setdefault(found.averages.status.device.id, set()).update(values["arrival_rate"])
+def watched(self, *arguments, **static):
+    found = call(self, *arguments, **static)
+    if self is exact._whole:
+        rows.setdefault(found.least_status.device.id, set()).update(arguments[2]["arrival_rate"])
+    if self.function.__name__ == "_winners":
+        reducing.add(found.least.device.id)
     return found
 
-exact._whole = watched
+Program.__call__ = watched
 for name, arguments in SWEEPS.items():
     jq.sweep(THREE_SPEEDS, **arguments).to_netcdf(f"{sys.argv[1]}/{name}.nc")
+jq.search(THREE_SPEEDS, *SEARCH).to_netcdf(f"{sys.argv[1]}/search.nc")
+assert len(reducing) == 4
 print(json.dumps([len(seen) for seen in rows.values()]))
 """
 
@@ -63,6 +73,10 @@ def test_four_devices_match_one_and_each_gets_work(tmp_path):
         xr.testing.assert_allclose(
             xr.load_dataset(tmp_path / f"{name}.nc"), expected, rtol=1e-12, atol=0
         )
+    swept = jq.sweep(THREE_SPEEDS, SEARCH[0] | {"holding": SEARCH[1]["holding"]})
+    found = xr.load_dataset(tmp_path / "search.nc")
+    least = swept.cost.where(swept.p_empty <= found.max_p_empty).min(list(SEARCH[0]))
+    np.testing.assert_allclose(found.cost, least, rtol=1e-12)
 
 
 def test_the_sweep_kernels_and_the_gradient_lower_for_cuda(x64):
@@ -104,6 +118,42 @@ def test_a_device_without_float64_gives_way_to_the_cpu(monkeypatch):
     finally:
         jax.config.update("jax_default_device", None)
     assert found == (real(), "The tpu device has no float64, so this runs on the CPU.")
+
+
+def test_loops_over_jobs_run_on_the_cpu_whatever_the_default_device(monkeypatch):
+    """Stand-ins cannot run a program, so the CPU is known by having been asked for by name."""
+    cpu = jax.local_devices()[0]
+    gpu = SimpleNamespace(platform="gpu")
+    chosen = set()
+
+    def noted(self, *arguments, call=Program.__call__, **static):
+        chosen.add((self.function.__name__, jax.config.jax_default_device))
+        return call(self, *arguments, **static)
+
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: [cpu if backend else gpu])
+    monkeypatch.setattr(Program, "__call__", noted)
+    rng = np.random.default_rng(0)
+    trace = np.cumsum(rng.exponential(1, 300)), rng.lognormal(0, 1, 300)
+    jq.simulate(THREE_SPEEDS, 10_000)
+    jq.PhaseType.fit(trace[1], 3)
+    for discipline in ("fifo", "shared"):
+        jq.replay(THREE_SPEEDS, *trace, discipline=discipline)
+        jq.sweep(THREE_SPEEDS, {"idle": [1]}, trace=trace, discipline=discipline)
+    loops = {"advance", "improve", "serve", "_one", "_many", "_scan_run"}
+    assert chosen >= {(name, cpu) for name in loops}
+    assert {device for _, device in chosen} == {cpu}
+
+
+@pytest.mark.parametrize("given", [{}, {"XLA_PYTHON_CLIENT_MEM_FRACTION": ".3"}])
+@pytest.mark.parametrize(
+    "start", [devices.start_devices, provide_devices], ids=["command", "worker"]
+)
+def test_a_gpus_memory_is_taken_as_it_is_needed_unless_the_user_has_chosen(
+    monkeypatch, start, given
+):
+    monkeypatch.setattr(os, "environ", dict(given))
+    start()
+    assert os.environ == (given or {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"})
 
 
 @pytest.mark.parametrize("failure", PLUGINS)

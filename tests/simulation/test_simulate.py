@@ -206,7 +206,8 @@ def test_one_program_serves_every_length_and_model():
 
 def test_the_kernel_lowers_for_cuda(x64):
     model = PAPER.replace(arrivals=BURSTS, wake_time=jq.PhaseType.erlang(2, 1.0))
-    states = State.asleep(REPLICATIONS), np.zeros(REPLICATIONS, np.int32)
+    zeros = np.zeros(REPLICATIONS)
+    states = State(zeros, zeros > 0, zeros), np.zeros(REPLICATIONS, np.int32)
     arguments = Server.of(model), Traffic.of(model), states, np.int64(0), 0
     exported = jax.export.export(jax.jit(advance), platforms=["cuda"])(*arguments)
     assert exported.platforms == ("cuda",)

@@ -10,7 +10,6 @@ import pytest
 from scipy.optimize import minimize, minimize_scalar
 
 import jaxqueue as jq
-from jaxqueue.plots import policy as plots
 from jaxqueue.tuning.search import box
 from jaxqueue.tuning.search.bounds import read_bounds
 from jaxqueue.tuning.search.quadratic import best_step
@@ -285,7 +284,7 @@ def test_a_grid_of_problems_meets_the_closed_form():
     assert overloaded.wake_threshold.isnull().all()
     assert (overloaded.status == jq.Status.UNSTABLE).all()
     assert found.speeds.dims == ("arrival_rate", "holding", "step")
-    labels = [panel.get_ylabel() for panel in plots.tuned_grid_figure(found).axes]
+    labels = [panel.get_ylabel() for panel in jq.plot(found).axes]
     assert labels == ["cost", "speeds", "edges", "wake_threshold"]
 
 
@@ -303,7 +302,7 @@ def test_a_grid_over_whole_parts_meets_the_closed_form():
     grid = {"arrival_rate": [0.5, 1], "costs": costs, "holding": [1.0]}
     found = jq.tune_grid(THREE, ONE_SPEED, grid, max_mean_workload=1e3).isel(holding=0)
     assert found.cost.dims == ("arrival_rate", "costs")
-    assert plots.tuned_grid_figure(found.transpose("costs", ...)).axes[0].get_xlabel() == "costs"
+    assert jq.plot(found.transpose("costs", ...)).axes[0].get_xlabel() == "costs"
     for i, rate in enumerate(grid["arrival_rate"]):
         best = least(lambda x, rate=rate: one_speed_cost(x, rate, 1.0)).fun
         np.testing.assert_allclose(found.cost[i], [best, best + 0.5 * (1 - rate / 2)], rtol=1e-9)

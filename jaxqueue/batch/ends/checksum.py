@@ -5,6 +5,7 @@ digest, it is hardly moved by another machine's rounding. Stores hold it, so it 
 format: if it were worked out in another way, their finished chunks would be computed again.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxqueue.batch import machine
-from jaxqueue.batch.compute import Computer
+from jaxqueue.batch.compute import Computer, on_device
 from jaxqueue.batch.kernels.kernel import Found, Rows
 from jaxqueue.batch.plan import Plan
 from jaxqueue.batch.stream import Tile, batches
@@ -23,7 +24,7 @@ from jaxqueue.batch.structures import Structures
 from jaxqueue.batch.threads import thread_pool
 from jaxqueue.model.curves import PowerLaw, Steps
 from jaxqueue.model.model import Model, field_names
-from jaxqueue.programs.devices import cpu_device
+from jaxqueue.programs.devices import cpu_devices
 
 # About the relative change in a single edge or speed that goes unnoticed.
 _TOLERANCE = 1e-10
@@ -54,19 +55,22 @@ def thinned(curves: Plan, most: int) -> Plan:
 
 def of(curves: Plan, advance: Callable[[int], None] = lambda count: None) -> float:
     """The checksum of what `own_curves` give now."""
-    structures, everything = Structures(curves), tuple(slice(0, size) for size in curves.shape)
-    with jax.enable_x64(True):
+    structures = Structures(curves)
+    with on_device(cpu_devices()[0]):
         steps = curves.model.speed.steps().speeds.size
     rows = max(1, min(curves.size // structures.count, _STEPS_IN_BATCH // steps))
     kernel: Any = _RowSums()
-    # CPUs round more alike than GPUs do.
-    compute = Computer(curves, kernel, structures, [cpu_device()], rows)
-    stream = enumerate(batches(curves, structures, [Tile(slice(0, 1), everything)], rows))
+    compute = Computer(curves, kernel, structures, rows)
+    stream = enumerate(batches(curves, structures, [Tile(slice(0, 1), curves.region)], rows))
     sums = []
     with thread_pool(machine.cpu_cores()) as in_order:
-        for batch in in_order(compute, stream):
-            sums.append(np.sum(_weights(batch.curves) * batch.found["sum"]))
-            advance(len(batch.curves))
+        for call in itertools.chain.from_iterable(in_order(compute, stream)):
+            # A malformed structure has no steps.
+            if "sum" in call.found:
+                sums.append(
+                    np.sum(_weights(call.curves) * call.found["sum"][:, : len(call.curves)])
+                )
+            advance(len(call.curves))
     return math.fsum(sums)
 
 
@@ -77,9 +81,11 @@ def agree(one: float, other: Any) -> bool:
 class _RowSums:
     """As much of a kernel as `Computer` needs."""
 
-    fields = ("sum",)
+    def devices(self) -> list[Any]:
+        """CPUs round more alike than GPUs do."""
+        return cpu_devices()[:1]
 
-    def solver(self, plan: Plan, model: Model) -> Callable[[Rows], Found]:
+    def calls(self, plan: Plan, model: Model) -> Callable[[Rows], list[Found]]:
         # A new function, for which JAX runs the user's code again.
         def row(values: dict[str, Any]) -> jax.Array:
             steps = model.replace(**values).speed.steps()
@@ -90,7 +96,7 @@ class _RowSums:
             return jnp.sum(_weights(np.arange(len(logs))) * logs)
 
         each = jax.jit(lambda values: jax.vmap(row)(values) if values else row(values))
-        return lambda rows: {"sum": np.broadcast_to(each(rows.values), (1, rows.count))}
+        return lambda rows: [{"sum": np.broadcast_to(each(rows.values), (1, rows.count))}]
 
 
 def _weights(places: np.ndarray) -> np.ndarray:

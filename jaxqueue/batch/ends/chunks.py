@@ -1,13 +1,16 @@
 """The end that hands over whole chunks, as a store needs them."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
 from jaxqueue.batch.compute import Computed
+from jaxqueue.batch.ends.memory import Part
+from jaxqueue.batch.line import Job
 from jaxqueue.batch.plan import CURVES, Plan
-from jaxqueue.batch.price import Piece
+from jaxqueue.batch.price import Pricer
 from jaxqueue.batch.regions import Region, box_within, shape_of, size_of
 from jaxqueue.batch.sizing import widest_band
 from jaxqueue.batch.stream import Tile
@@ -47,40 +50,34 @@ class Chunks:
         self._work = [by_corner[corner] for corner in sorted(by_corner)]
         self.tiles = [tile for tile, _ in self._work]
         self.regions = [region for _, chunks in self._work for region in chunks]
-
-    def pieces(self, computed: Iterable[Computed]) -> Iterator[Piece]:
-        stream, rest = iter(computed), None
-        for tile, chunks in self._work:
-            parts, lacking = [], tile.curve_count
-            while lacking:
-                batch = rest or next(stream)
-                parts.append(_some(batch, slice(lacking)))
-                rest = _some(batch, slice(lacking, None)) if len(batch.curves) > lacking else None
-                lacking -= len(parts[-1].curves)
-            whole = _joined(parts)
-            for region in chunks:
-                spans = dict(zip(self._plan.sizes, region, strict=True))
-                own = {dim: s for dim, s in spans.items() if dim not in self._plan.curve_sizes}
-                yield Piece(whole, own, region)
-
-    def put(self, piece: Piece, values: dict[str, np.ndarray]) -> int:
-        spans = piece.spans | {CURVES: slice(0, len(piece.computed.curves))}
-        folded, shape = (
-            shape_of(spans[dim] for dim in self._plan.folded_dims),
-            shape_of(piece.place),
+        longest = np.max(
+            [shape_of(plan.folded(r).values()) for r in self.regions or [plan.region]], 0
         )
-        chunk = {
-            n: self._plan.unfolded(np.broadcast_to(v, folded), shape) for n, v in values.items()
-        }
-        self._write(piece.place, chunk)
-        return size_of(piece.place)
+        self._pricer = Pricer(plan, dict(zip(plan.folded_dims, longest.tolist(), strict=True)))
 
+    def jobs(self, computed: Iterable[list[Computed]]) -> Iterator[Job]:
+        """A job for each chunk, as soon as its tile's last batch has come."""
+        stream = iter(computed)
+        held: list[Computed] = []
+        first = reached = 0
+        for tile, chunks in self._work:
+            stop = first + tile.curve_count
+            while reached < stop:
+                batch = next(stream)
+                held = held + batch
+                reached = max(call.places[-1] for call in batch) + 1
+            for region in chunks:
+                yield functools.partial(self._write_chunk, region, held, first)
+            held = [call for call in held if call.places[-1] >= stop]
+            first = stop
 
-def _some(batch: Computed, rows: slice) -> Computed:
-    found = {name: values[:, rows] for name, values in batch.found.items()}
-    return Computed(batch.band, batch.curves[rows], found)
-
-
-def _joined(parts: list[Computed]) -> Computed:
-    found = {name: np.hstack([part.found[name] for part in parts]) for name in parts[0].found}
-    return Computed(parts[0].band, np.concatenate([part.curves for part in parts]), found)
+    def _write_chunk(self, region: Region, calls: list[Computed], first: int) -> int:
+        """`first` is the place in the stream of the chunk's first curve."""
+        chunk = Part(self._plan, region)
+        for call in calls:
+            places = call.places - first
+            rows = slice(*places.searchsorted([0, chunk.spans[CURVES].stop]))
+            for piece in self._pricer.pieces(call, chunk.spans | {CURVES: rows}):
+                chunk.fill(piece, places)
+        self._write(region, chunk.arrays)
+        return size_of(region)

@@ -1,6 +1,6 @@
-"""The end that shares a sweep out among the workers of a `dask.distributed` cluster.
+"""A sweep or a search shared out among the workers of a `dask.distributed` cluster.
 
-Each worker runs the line on its share, and writes to the store itself or sends the arrays back.
+Each worker runs the line on its share. It writes to the store itself, or sends back what it kept.
 """
 
 import functools
@@ -11,28 +11,33 @@ import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import closing, suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxqueue.batch import line
-from jaxqueue.batch.compute import Computed
 from jaxqueue.batch.ends import checksum
 from jaxqueue.batch.ends.chunks import Chunks, Write
 from jaxqueue.batch.kernels.kernel import Kernel
 from jaxqueue.batch.plan import Plan
-from jaxqueue.batch.price import Piece
-from jaxqueue.batch.regions import Region, size_of
-from jaxqueue.batch.sizing import provide_cpu_devices
+from jaxqueue.batch.regions import Region
+from jaxqueue.batch.sizing import provide_devices
 from jaxqueue.errors import ModelError, import_extra
 
 _SHARES_PER_THREAD = 4
 # A share has curves enough to fill a GPU or many cores a few times, if the sweep has as many.
-_SHARE_CURVES, _RETURNED_CONFIGURATIONS = 2**18, 2**22
+SHARE_CURVES = 2**18
+_RETURNED_CONFIGURATIONS = 2**22
 # A worker's copy of a user's curve is compared with the caller's at up to this many settings.
 _COMPARED_CURVES = 2**12
 
 Returned = list[tuple[Region, dict[str, np.ndarray]]]
+
+
+class Share(NamedTuple):
+    box: Region
+    # For the part of the plan in that box: an end, and what it will have filled for the caller.
+    end_for: Callable[[Plan], tuple[line.End, Any]]
 
 
 def require_client(client: Any) -> None:
@@ -44,33 +49,33 @@ def run_on_cluster(
     client: Any,
     plan: Plan,
     kernel: Kernel,
-    wanted: list[Region],
-    write: Write,
+    shares: Callable[[int], Iterable[Share]],
+    receive: Callable[[Region, Any], None],
     advance: Callable[[int], None],
-    workers_write: bool,
+    resume: str,
 ) -> None:
-    """Dask runs again the shares of a worker that dies."""
+    """Dask runs again the shares of a worker that dies.
+
+    Args:
+        shares: cuts the work into at least a given number of shares, if it can.
+        receive: is given each share's box, and what its worker sent back.
+        resume: a sentence on what to do if the cluster fails.
+    """
     distributed = import_extra("distributed", "cluster")
     lost = (CancelledError, ConnectionError, distributed.comm.CommClosedError)
-    resume = (
-        "Finished chunks are in the store: run the same sweep again to resume."
-        if workers_write
-        else "Run the sweep again, with a store (--out x.zarr) to be able to resume."
-    )
     try:
-        shares = _shares(plan, wanted, _SHARES_PER_THREAD * _threads(client), workers_write)
         # JAX may start when a model is unpickled, so a worker does that once it has its devices.
-        dumps, sample = import_extra("cloudpickle", "cluster").dumps, checksum.own_curves(plan)
-        sample = checksum.thinned(sample, _COMPARED_CURVES) if sample and wanted else None
+        dumps = import_extra("cloudpickle", "cluster").dumps
+        sample = checksum.own_curves(plan)
+        sample = sample and checksum.thinned(sample, _COMPARED_CURVES)
         terms = dumps((uuid.uuid4(), sample, sample and checksum.of(sample)))
         tasks = (
-            (terms, dumps((plan.part(box), kernel, box, share, write if workers_write else None)))
-            for box, share in shares
+            (terms, dumps((plan.part(share.box), kernel, share)))
+            for share in shares(_SHARES_PER_THREAD * _threads(client))
         )
         with closing(_as_finished(client, tasks)) as finished:
-            for count, returned in finished:
-                for region, values in returned:
-                    write(region, values)
+            for count, box, returned in finished:
+                receive(box, returned)
                 advance(count)
     except distributed.KilledWorker:
         cause = "One share of the sweep killed several workers, which may lack memory."
@@ -81,42 +86,78 @@ def run_on_cluster(
         raise ModelError(f"The Dask scheduler was lost. Start it again. {resume}") from None
 
 
-def _shares(
-    plan: Plan, wanted: list[Region], least: int, workers_write: bool
-) -> Iterator[tuple[Region, list[Region]]]:
-    """Runs of neighbouring chunks, at least `least` of them, each with the box that holds it."""
-    if not wanted:
-        return
-    tiles = Chunks(plan, wanted, _discard)
-    curves = sum(tile.curve_count for tile in tiles.tiles)
-    count = max(least, math.ceil(curves / _SHARE_CURVES))
-    if not workers_write:
-        count = max(count, math.ceil(plan.size / _RETURNED_CONFIGURATIONS))
-    ordered, length = tiles.regions, math.ceil(len(wanted) / count)
-    for first in range(0, len(ordered), length):
-        share = ordered[first : first + length]
-        by_dim = zip(*share, strict=True)
-        yield tuple(slice(min(s.start for s in d), max(s.stop for s in d)) for d in by_dim), share
+def chunks_on_cluster(
+    client: Any,
+    plan: Plan,
+    kernel: Kernel,
+    wanted: list[Region],
+    write: Write,
+    advance: Callable[[int], None],
+    workers_write: bool,
+) -> None:
+    """These chunks of a sweep, in runs of neighbours."""
+
+    def shares(least: int) -> Iterator[Share]:
+        tiles = Chunks(plan, wanted, _discard)
+        count = max(least, math.ceil(sum(tile.curve_count for tile in tiles.tiles) / SHARE_CURVES))
+        if not workers_write:
+            count = max(count, math.ceil(plan.size / _RETURNED_CONFIGURATIONS))
+        length = math.ceil(len(wanted) / count)
+        for first in range(0, len(wanted), length):
+            run = tiles.regions[first : first + length]
+            by_dim = zip(*run, strict=True)
+            box = tuple(slice(min(s.start for s in d), max(s.stop for s in d)) for d in by_dim)
+            yield Share(
+                box, functools.partial(_chunks_for, box, run, write if workers_write else None)
+            )
+
+    def receive(box: Region, returned: Returned) -> None:
+        for region, values in returned:
+            write(region, values)
+
+    resume = (
+        "Finished chunks are in the store: run the same sweep again to resume."
+        if workers_write
+        else "Run the sweep again, with a store (--out x.zarr) to be able to resume."
+    )
+    if wanted:
+        run_on_cluster(client, plan, kernel, shares, receive, advance, resume)
 
 
-def _on_worker(terms: bytes, task: bytes) -> tuple[int, Returned]:
-    _join(terms)
-    part, kernel, box, share, write = pickle.loads(task)
+def _chunks_for(
+    box: Region, chunks: list[Region], write: Write | None, part: Plan
+) -> tuple[Chunks, Returned]:
     returned: Returned = []
 
     def put(within: Region, values: dict[str, np.ndarray]) -> None:
         region = _moved(within, box, +1)
         write(region, values) if write else returned.append((region, values))
 
-    line.run(part, kernel, _Share(part, (_moved(r, box, -1) for r in share), put), _discard)
-    return sum(map(size_of, share)), returned
+    return Chunks(part, (_moved(region, box, -1) for region in chunks), put), returned
+
+
+def _on_worker(terms: bytes, task: bytes) -> tuple[int, Region, Any]:
+    _join(terms)
+    part, kernel, share = pickle.loads(task)
+    end, returned = share.end_for(part)
+    worker = import_extra("distributed", "cluster").get_worker()
+    own = worker.state.tasks[worker.get_current_task()]
+
+    def stop_if_cancelled() -> None:
+        """Dask does not stop a task that it has cancelled."""
+        if own.state == "cancelled":
+            raise CancelledError
+
+    counts: list[int] = []
+    line.run(part, kernel, end, counts.append, stop_if_cancelled)
+    return sum(counts), share.box, returned
 
 
 @functools.lru_cache(4)
 def _join(terms: bytes) -> None:
     """What a worker does once for each sweep."""
     distributed = import_extra("distributed", "cluster")
-    if needed := provide_cpu_devices():
+    if needed := provide_devices():
         distributed.warn(
             f"JAX had already started on the worker {distributed.get_worker().address}, which "
             f"leaves some of its cores idle. Start it with JAX_NUM_CPU_DEVICES={needed}."
@@ -131,22 +172,7 @@ def _join(terms: bytes) -> None:
         )
 
 
-class _Share(Chunks):
-    """Dask does not stop a task that it has cancelled, so the task looks after each batch."""
-
-    def pieces(self, computed: Iterable[Computed]) -> Iterator[Piece]:
-        worker = import_extra("distributed", "cluster").get_worker()
-        task = worker.state.tasks[worker.get_current_task()]
-
-        def unless_cancelled(batch: Computed) -> Computed:
-            if task.state == "cancelled":
-                raise CancelledError
-            return batch
-
-        return super().pieces(map(unless_cancelled, computed))
-
-
-def _as_finished(client: Any, tasks: Iterable[tuple]) -> Generator[tuple[int, Returned]]:
+def _as_finished(client: Any, tasks: Iterable[tuple]) -> Generator[tuple[int, Region, Any]]:
     waiting, running = iter(tasks), set[Any]()
     finished = import_extra("distributed", "cluster").as_completed(loop=client.loop)
 

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from jaxqueue.batch import machine
-from jaxqueue.batch.ends import store_format
+from jaxqueue.batch.ends import rounding, store_format
 from jaxqueue.batch.ends.access import Lease, leased, locked, look_again
 from jaxqueue.batch.ends.store_format import flush, zarr_store
 from jaxqueue.batch.labels import AS_STORED, labelled
@@ -153,8 +153,11 @@ def _open_result(path: Path) -> xr.Dataset:
 @contextmanager
 def opened(
     out: str | os.PathLike, plan: Plan, about: dict[str, str], attributes: dict[str, Any]
-) -> Iterator[Store]:
-    """The store of this very sweep, for this process alone. A new one gets the `attributes`."""
+) -> Iterator[tuple[Store, Plan]]:
+    """The store of this very sweep, for this process alone, and the plan to go on with.
+
+    A new store gets the `attributes`.
+    """
     import_extra("zarr", "store")
     require_local(out)
     path = Path(out).expanduser().resolve()
@@ -163,7 +166,9 @@ def opened(
     with _disk_errors(out), locked(path):
         store_format.clear_drafts(path)
         if not path.exists() or (path.is_dir() and not any(path.iterdir())):
-            store_format.create(path, plan, about, attributes)
+            store_format.create(path, plan, about, attributes | rounding.fit_attributes(plan.model))
+        else:
+            plan = rounding.as_begun(path, plan)
         # Another sweep's store is refused before it is touched. Without a lock, it may yet be
         # replaced before the lease is taken, so it is read again.
         store_format.own_attributes(path, plan, about)
@@ -172,7 +177,7 @@ def opened(
             chunk = _common_chunk(path, plan)
             _mend_labels(path, plan)
             descriptions = {n: (path / n / "zarr.json").read_bytes() for n in plan.variables}
-            yield Store(path, plan.variables, plan.shape, chunk, found, descriptions, lease)
+            yield Store(path, plan.variables, plan.shape, chunk, found, descriptions, lease), plan
 
 
 def _open_array(path: Path, name: str) -> Any:

@@ -1,4 +1,4 @@
-"""How kernels compile their programs and call them."""
+"""How the line's programs are compiled and called."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,9 +8,15 @@ import numpy as np
 from jaxqueue.programs.program import CPU_OPTIONS, ON_ONE_CORE, Program
 
 
-def on_one_core(function: Callable[..., Any]) -> Callable[..., Any]:
+def on_one_core(function: Callable[..., Any]) -> Program:
     """`program`, for the line: it gives each core a batch, so XLA need not split one."""
     return Program(function, CPU_OPTIONS | ON_ONE_CORE)
+
+
+def bytes_needed(program: Program, *arguments: Any, **static: Any) -> int:
+    """The memory that a call would take, by the compiler's figure."""
+    memory = program.compiled(*arguments, **static).memory_analysis()
+    return memory.temp_size_in_bytes + memory.output_size_in_bytes if memory else 0
 
 
 def filled(values: np.ndarray, size: int) -> np.ndarray:

@@ -2,103 +2,144 @@
 
 import functools
 import math
-import operator
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqueue.batch.kernels.calls import filled, on_one_core
-from jaxqueue.batch.kernels.curves import as_steps
-from jaxqueue.batch.kernels.kernel import Found, Rows
+from jaxqueue.batch.kernels.calls import bytes_needed, filled, on_one_core
+from jaxqueue.batch.kernels.curves import as_steps, varying
+from jaxqueue.batch.kernels.kernel import Columns, Found, Pace, Rows
 from jaxqueue.batch.plan import Plan
+from jaxqueue.batch.sizing import fitted
 from jaxqueue.exact.solver import Answer, Solver
 from jaxqueue.model.metric_names import RESPONSES, MetricName, parse_metric
-from jaxqueue.model.metrics import Metrics
-from jaxqueue.model.model import Model
+from jaxqueue.model.metrics import Averages, Metrics
+from jaxqueue.model.model import Model, flat_names
+from jaxqueue.programs.devices import usable_devices
 
 # A call takes up to this many of the solver's blocks of thresholds for a batch of rows.
 _MOST_BLOCKS = 8
-# For one row it takes up to this many thresholds, which hold up to this many numbers.
-_THRESHOLDS_OF_ONE, _FLOATS_OF_ONE = 1024, 2**23
+_THRESHOLDS_OF_ONE_ROW = 1024
+_FEW_PHASES = 4
 
 
 def exact_kernel(plan: Plan) -> tuple[Plan, "ExactKernel"]:
     asked = {name: parse_metric(name) for name in plan.variables if name not in Metrics._fields}
-    names = [axis.name for axis in plan.axes]
-    kernel = ExactKernel(asked, (*Solver.fields(plan.model, names), *asked))
-    shares = Solver.shares_pass(plan.model, [*asked.values()], names)
-    return plan if shares else plan.with_own_thresholds(), kernel
+    if not Solver.shares_pass(plan.model, [*asked.values()], varying(plan, plan.model)):
+        plan = plan.with_own_thresholds()
+    return plan, ExactKernel(asked, _pace(plan, asked))
+
+
+def _pace(plan: Plan, asked: dict[str, MetricName]) -> Pace:
+    """The quickest rows are the paper's model with few phases, where only the policy varies."""
+    if any(kind in RESPONSES for kind, _ in asked.values()):
+        return "slow"
+    model = plan.model
+    policy = {"arrival_rate", "wake_threshold", *flat_names(model, "speed").values()}
+    is_small = model.is_paper and len(model.jobs.initial) <= _FEW_PHASES and not asked
+    is_policy = all(axis.name in policy for axis in plan.having("structure", "curve"))
+    return "quick" if is_small and is_policy and not plan.thresholds else "usual"
 
 
 @dataclass(frozen=True)
 class ExactKernel:
     asked: dict[str, MetricName]
-    fields: tuple[str, ...]
+    pace: Pace
     about: ClassVar[dict[str, str]] = {}
 
-    @property
-    def is_slow(self) -> bool:
-        return any(kind in RESPONSES for kind, _ in self.asked.values())
+    def devices(self) -> list[Any]:
+        return usable_devices()
 
-    def row_floats(self, plan: Plan, model: Model) -> int:
-        curves = as_steps(plan, model)
-        solver = Solver.of(curves.model, [*self.asked.values()], curves.varying)
-        return solver.row_floats(curves.model, plan.shapes_of(model)[1], bool(plan.thresholds))
-
-    def solver(self, plan: Plan, model: Model) -> Callable[[Rows], Found]:
-        curves = as_steps(plan, model)
-
-        @functools.cache
-        def shared(*found_to_vary: str) -> tuple[Solver, Model]:
-            varying = curves.varying | dict.fromkeys(found_to_vary, np.zeros(0))
-            solver = Solver.of(curves.model, [*self.asked.values()], varying)
-            return solver, curves.model
-
-        def solve(rows: Rows) -> Found:
-            values = curves.values(rows)
-            solver, model = shared(*values.keys() - curves.varying.keys())
-            averages, asked = solver.run(lambda solver: _answer(solver, model, values, rows))
-            named = averages._asdict() | dict(
-                zip(self.asked, np.moveaxis(np.asarray(asked), -1, 0), strict=True)
-            )
-            return {name: np.atleast_2d(named[name]) for name in self.fields}
-
-        return solve
+    def calls(self, plan: Plan, model: Model) -> "_Calls":
+        return _Calls(plan, model, self.asked)
 
 
-def _answer(solver: Solver, model: Model, values: dict, rows: Rows) -> Answer:
+class _Solved(NamedTuple):
+    """A program's results, each by threshold and row."""
+
+    averages: Averages
+    asked: tuple[Array, ...]
+    least_status: Array  # the one number that the host needs, to know whether to try again
+
+
+class _Calls:
+    def __init__(self, plan: Plan, model: Model, asked: dict[str, MetricName]) -> None:
+        self._asked = asked
+        self._curves = as_steps(plan, model)
+        self._model = _on_device(self._curves.model)
+        self._solvers: dict[tuple[str, ...], Solver] = {}
+
+    def __call__(self, rows: Rows) -> list[Found]:
+        values = self._curves.values(rows)
+        solved = self._solver_for(values).run(
+            lambda solver: _solve(solver, self._model, values, rows),
+            status=lambda parts: min(int(part.least_status) for part in parts),
+        )
+        return [self._named(part) for part in solved]
+
+    def bytes_for(self, rows: Rows) -> int:
+        values = self._curves.values(rows)
+        program = _whole if rows.thresholds is None else _one_pass
+        solver = self._solver_for(values).attempts[0]
+        return bytes_needed(program, solver, self._model, values, count=rows.count)
+
+    def _solver_for(self, values: Columns) -> Solver:
+        """A user's curve shows only batch by batch whether its edges vary."""
+        known = self._curves.varying
+        found_to_vary = tuple(name for name in values if name not in known)
+        if found_to_vary not in self._solvers:
+            unknown = dict.fromkeys(found_to_vary, np.zeros(0))
+            solver = Solver.of(self._curves.model, [*self._asked.values()], known | unknown)
+            self._solvers[found_to_vary] = _on_device(solver)
+        return self._solvers[found_to_vary]
+
+    def _named(self, solved: _Solved) -> Found:
+        found = solved.averages._asdict() | dict(zip(self._asked, solved.asked, strict=True))
+        return {name: values for name, values in found.items() if values is not None}
+
+
+def _on_device(tree: Any) -> Any:
+    """What all batches share crosses to the device once."""
+    return jax.device_put(jax.tree.map(np.asarray, tree))
+
+
+def _solve(solver: Solver, model: Model, values: Columns, rows: Rows) -> list[_Solved]:
     if (thresholds := rows.thresholds) is None:
-        return _whole(solver, model, values, count=rows.count)
-    done = _one_pass(solver, model, values, count=rows.count)
-    call = functools.partial(_after_pass, solver, model, values, done, count=rows.count)
-    size = _thresholds_in_call(solver, model, rows.count, len(thresholds))
+        return [_whole(solver, model, values, count=rows.count)]
+    arguments = solver, model, values, _one_pass(solver, model, values, count=rows.count)
+    block = 1 if rows.count == 1 else solver.method.thresholds_at_once
+
+    def bytes_for(blocks: int) -> int:
+        return bytes_needed(_after_pass, *arguments, np.zeros(blocks * block), count=rows.count)
+
+    size = block * fitted(_blocks_in_call(block, rows.count, len(thresholds)), bytes_for)
+    runs = (filled(thresholds[i : i + size], size) for i in range(0, len(thresholds), size))
     # Every call is started before the first is waited for.
-    parts = [call(filled(thresholds[i : i + size], size)) for i in range(0, len(thresholds), size)]
-    join = np.concatenate if len(parts) > 1 else operator.itemgetter(0)
-    return jax.tree.map(lambda *each: join(each)[: len(thresholds)], *jax.device_get(parts))
+    return [_after_pass(*arguments, run, count=rows.count) for run in runs]
 
 
-def _thresholds_in_call(solver: Solver, model: Model, rows: int, thresholds: int) -> int:
+def _blocks_in_call(block: int, rows: int, thresholds: int) -> int:
     """One of few sizes, so that few programs serve any number of thresholds."""
     if rows == 1:
-        return max(1, min(_THRESHOLDS_OF_ONE, _FLOATS_OF_ONE // solver.row_floats(model, 0, True)))
-    if (block := solver.method.thresholds_at_once) == 1:
+        return _THRESHOLDS_OF_ONE_ROW
+    if block == 1:
         return _MOST_BLOCKS
     blocks = math.ceil(thresholds / block)
-    return block * math.ceil(blocks / math.ceil(blocks / _MOST_BLOCKS))
+    return math.ceil(blocks / math.ceil(blocks / _MOST_BLOCKS))
 
 
 @on_one_core
-def _whole(solver: Solver, model: Model, values: dict, *, count: int) -> Answer:
-    return jax.vmap(lambda own: solver.solve(model.replace(**own)), axis_size=count)(values)
+def _whole(solver: Solver, model: Model, values: Columns, *, count: int) -> _Solved:
+    answer = jax.vmap(lambda own: solver.solve(model.replace(**own)), axis_size=count)(values)
+    return _apart(jax.tree.map(lambda leaf: leaf[None], answer))
 
 
 @on_one_core
-def _one_pass(solver: Solver, model: Model, values: dict, *, count: int) -> Any:
+def _one_pass(solver: Solver, model: Model, values: Columns, *, count: int) -> Any:
     # The rows go last, which is where the passes have them.
     rows = jax.vmap(lambda own: solver.one_pass(model.replace(**own)), 0, -1, axis_size=count)
     return rows(values)
@@ -106,19 +147,22 @@ def _one_pass(solver: Solver, model: Model, values: dict, *, count: int) -> Any:
 
 @on_one_core
 def _after_pass(
-    solver: Solver, model: Model, values: dict, done: Any, thresholds: Array, *, count: int
-) -> Answer:
-    """By threshold and row."""
-
-    def row(own: dict, done: Any, threshold: Array) -> Answer:
+    solver: Solver, model: Model, values: Columns, done: Any, thresholds: Array, *, count: int
+) -> _Solved:
+    def row(own: Columns, done: Any, threshold: Array) -> Answer:
         return solver.after_pass(model.replace(**own), done, threshold)
 
     # The innermost `vmap` is the one that is vectorised.
     if count == 1:
         each = jax.vmap(row, (None, None, 0))
-        return jax.vmap(each, (0, -1, None), 1, axis_size=1)(values, done, thresholds)
+        return _apart(jax.vmap(each, (0, -1, None), 1, axis_size=1)(values, done, thresholds))
     rows = jax.vmap(functools.partial(jax.vmap(row, (0, -1, None), axis_size=count), values, done))
     blocks = thresholds.reshape(-1, solver.method.thresholds_at_once)
     # A CPU wants one block at a time in its cache, and a GPU wants few launches.
     found = lax.platform_dependent(blocks, cpu=lambda b: lax.map(rows, b), default=jax.vmap(rows))
-    return jax.tree.map(lambda leaf: leaf.reshape(len(thresholds), *leaf.shape[2:]), found)
+    return _apart(jax.tree.map(lambda leaf: leaf.reshape(len(thresholds), *leaf.shape[2:]), found))
+
+
+def _apart(answer: Answer) -> _Solved:
+    asked = jnp.unstack(answer.asked, axis=-1) if answer.asked.shape[-1] else ()
+    return _Solved(answer.averages, tuple(asked), jnp.min(answer.averages.status))

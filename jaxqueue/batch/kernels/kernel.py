@@ -1,44 +1,53 @@
 """What the line asks of a kernel."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 
 from jaxqueue.batch.plan import Plan
 from jaxqueue.model.model import Model
+from jaxqueue.numerics.precision import Numbers
 
 # Arrays by threshold and row: those fields of `Averages` that are not None, and any other variable.
-Found = dict[str, np.ndarray]
+# They stay on the device that computed them, with their padding.
+Found = dict[str, Numbers]
+Columns = dict[str, Numbers]
+# How long a row takes: about as long as its share of a call's overhead, longer, or so long that
+# padding a batch could take longer than compiling for the sweep's own length.
+Pace = Literal["quick", "usual", "slow"]
 
 
 @dataclass(frozen=True)
 class Rows:
     """One call's work. The last real row is repeated to make up `count`."""
 
-    values: dict[str, np.ndarray]  # for `Model.replace`, by row; it may be empty
+    values: Columns  # for `Model.replace`, by row; it may be empty
     count: int
     thresholds: np.ndarray | None  # for every row; or None, and each row has its own
+
+
+class Calls(Protocol):
+    """A kernel's calls for one structure. They run on JAX's default device."""
+
+    def __call__(self, rows: Rows) -> list[Found]:
+        """The results, for one run of the thresholds after another."""
+
+    def bytes_for(self, rows: Rows) -> int:
+        """The memory that a call takes, by the compiler's figure. It computes nothing."""
 
 
 class Kernel(Protocol):
     """It is pickled to a cluster's workers, and called from many threads at once."""
 
     @property
-    def fields(self) -> tuple[str, ...]:
-        """The keys of `Found`."""
-
-    @property
     def about(self) -> dict[str, str]:
         """Attributes for the result. A store is resumed only if they are the same."""
 
     @property
-    def is_slow(self) -> bool:
-        """Whether padding a batch could take longer than compiling for the sweep's own length."""
+    def pace(self) -> Pace: ...
 
-    def row_floats(self, plan: Plan, model: Model) -> int:
-        """About how many numbers one row holds on the device."""
+    def devices(self) -> list[Any]:
+        """Those of this process that it should run on."""
 
-    def solver(self, plan: Plan, model: Model) -> Callable[[Rows], Found]:
-        """The function for the batches of one structure. It runs on JAX's default device."""
+    def calls(self, plan: Plan, model: Model) -> Calls: ...

@@ -2,23 +2,23 @@
 
 import functools
 import hashlib
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqueue.batch.kernels.calls import on_one_core
-from jaxqueue.batch.kernels.curves import as_steps
-from jaxqueue.batch.kernels.kernel import Found, Rows
+from jaxqueue.batch.kernels.calls import bytes_needed, on_one_core
+from jaxqueue.batch.kernels.curves import Curves, as_steps
+from jaxqueue.batch.kernels.kernel import Found, Pace, Rows
 from jaxqueue.batch.plan import Plan
 from jaxqueue.model.jobs import PhaseType
 from jaxqueue.model.metric_names import LATE, parse_metric
-from jaxqueue.model.metrics import Averages, Status
+from jaxqueue.model.metrics import Status
 from jaxqueue.model.model import Model
 from jaxqueue.model.value import all_hold
+from jaxqueue.programs.devices import cpu_devices
 from jaxqueue.simulation.course import Course
 from jaxqueue.simulation.intervals import Sums
 from jaxqueue.simulation.recording import Recording
@@ -26,6 +26,8 @@ from jaxqueue.simulation.replay import refuse_unused
 from jaxqueue.simulation.server import Server, delays
 
 _MANY_JOBS = 5000
+# The servers' tables, and their copies in blocks, take this many times the policies' memory.
+_COPIES = 7
 # The sums that few variables need, and those variables.
 _OPTIONAL = {
     "area": {"cost", "mean_workload"},
@@ -47,10 +49,6 @@ class ReplayKernel:
     limits: dict[str, Any]  # of the variables late(D)
     _shared: list[Course] = field(default_factory=list)
 
-    @property
-    def fields(self) -> tuple[str, ...]:
-        return (*Averages._fields, "servers", *self.limits)
-
     @functools.cached_property
     def about(self) -> dict[str, str]:
         times, sizes, *_ = self.trace
@@ -62,33 +60,21 @@ class ReplayKernel:
         return {"trace": text}
 
     @property
-    def is_slow(self) -> bool:
-        return len(self.trace.sizes) >= _MANY_JOBS
+    def pace(self) -> Pace:
+        return "slow" if len(self.trace.sizes) >= _MANY_JOBS else "usual"
 
-    def row_floats(self, plan: Plan, model: Model) -> int:
-        return 20 * plan.shapes_of(model)[1] + 4096
+    def devices(self) -> list[Any]:
+        """A loop over jobs would make a GPU wait for the host several times a job."""
+        return cpu_devices()
 
-    def solver(self, plan: Plan, model: Model) -> Callable[[Rows], Found]:
+    def calls(self, plan: Plan, model: Model) -> "_Calls":
+        curves = as_steps(plan, model)
         # A number that is swept takes the place of a random wake time.
-        is_swept = any(axis.name == "wake_time" for axis in plan.row_axes)
+        is_swept = "wake_time" in curves.varying and curves.varying["wake_time"].dtype != object
         law = model.wake_time if isinstance(model.wake_time, PhaseType) and not is_swept else None
-        course = self._course(law, model.jobs.mean)
         unused = [name for name, users in _OPTIONAL.items() if users.isdisjoint(plan.variables)]
         wanted = [name for name in Sums._fields if name not in unused]
-        curves, jobs = as_steps(plan, model), len(self.trace.sizes)
-
-        def solve(rows: Rows) -> Found:
-            valid, *policies = _policies(curves.model, curves.values(rows), count=rows.count)
-            columns = jax.tree.map(lambda values: np.asarray(values).T, policies)
-            with np.errstate(all="ignore"):
-                sums, late = course.run(Server.tabulated(*columns), wanted)
-            found = sums.averages()._asdict()
-            found["status"] = np.where(valid, found["status"], np.int8(Status.INVALID))
-            found["servers"] = np.full(rows.count, self.trace.servers)
-            found |= {name: count / jobs for name, count in zip(self.limits, late, strict=True)}
-            return {name: values[None] for name, values in found.items()}
-
-        return solve
+        return _Calls(self, curves, self._course(law, model.jobs.mean), wanted)
 
     def _course(self, wake_time: PhaseType | None, job_mean: float) -> Course:
         """Structures without a random wake time share one copy of the jobs."""
@@ -98,6 +84,30 @@ class ReplayKernel:
         if wake_time is None:
             self._shared[:] = [course]
         return course
+
+
+class _Calls(NamedTuple):
+    kernel: ReplayKernel
+    curves: Curves
+    course: Course
+    wanted: list[str]  # of the sums
+
+    def __call__(self, rows: Rows) -> list[Found]:
+        trace = self.kernel.trace
+        valid, *policies = _policies(self.curves.model, self.curves.values(rows), count=rows.count)
+        columns = jax.tree.map(lambda values: np.asarray(values).T, policies)
+        with np.errstate(all="ignore"):
+            sums, late = self.course.run(Server.tabulated(*columns), self.wanted)
+        found = sums.averages()._asdict()
+        found["status"] = np.where(valid, found["status"], np.int8(Status.INVALID))
+        found["servers"] = np.full(rows.count, trace.servers)
+        for name, count in zip(self.kernel.limits, late, strict=True):
+            found[name] = count / len(trace.sizes)
+        return [{name: values[None] for name, values in found.items()}]
+
+    def bytes_for(self, rows: Rows) -> int:
+        values = self.curves.values(rows)
+        return _COPIES * bytes_needed(_policies, self.curves.model, values, count=rows.count)
 
 
 @on_one_core
