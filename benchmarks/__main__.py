@@ -12,7 +12,18 @@ import tempfile
 from pathlib import Path
 
 NAMES = (
-    *("kernel", "engine", "gpu", "start_up", "scaling", "store", "bursts", "tails"),
+    *(
+        "kernel",
+        "engine",
+        "sweeps",
+        "search",
+        "gpu",
+        "start_up",
+        "scaling",
+        "store",
+        "bursts",
+        "tails",
+    ),
     "response",
     *("tuning", "tuning_quality", "tuning_grid", "tuning_release"),
     *("simulation", "replay", "advice"),

@@ -16,8 +16,8 @@ from jaxqueue.programs.devices import share_gpu, usable_devices
 # On a CPU, larger batches fall out of the cache and gain nothing.
 _CPU_ROWS = 512
 _CPU_BYTES = 2**28
-# A sweep of this many quick rows takes four times as many to a batch, to keep its overhead small.
-_MANY_ROWS = 2**15
+# A sweep of this many quick rows takes eight times as many to a batch, to keep its overhead small.
+_MANY_ROWS = 2**16
 _GPU_ROWS = 2**16
 # Of a GPU's memory: for each of the batches under way, and for all results that wait to be priced.
 # That leaves more than half to another process.
@@ -54,7 +54,7 @@ def rows_for(plan: Plan, tiles: list[Tile], devices: list[Any], pace: Pace) -> i
         most = _GPU_ROWS
         results = min(results, int(memory * _GPU_SHARE) // (_RESULT_BYTES * 4 * _GPU_THREADS))
     elif pace == "quick":
-        most = _CPU_ROWS * (4 if curves >= _MANY_ROWS else 2)
+        most = _CPU_ROWS * (8 if curves >= _MANY_ROWS else 2)
     else:
         most = _CPU_ROWS
     most = _power_of_two(min(most, results // width))

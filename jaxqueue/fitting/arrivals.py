@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
+import scipy  # It loads `optimize` on first use, which is a third as slow as loading JAX.
 
 from jaxqueue.fitting.queueing import LOADS, replayed
 from jaxqueue.fitting.single_speed import NUDGE, POISSON, Jobs, Solved, mean_rate

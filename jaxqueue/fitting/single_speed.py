@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from jaxqueue.fitting.queueing import FAR, LOADS, NEAR, Queueing
 from jaxqueue.fitting.sizes import log_bins

@@ -70,7 +70,7 @@ class _Calls:
     def __init__(self, plan: Plan, model: Model, asked: dict[str, MetricName]) -> None:
         self._asked = asked
         self._curves = as_steps(plan, model)
-        self._model = _on_device(self._curves.model)
+        self._model = jax.tree.map(np.asarray, self._curves.model)
         self._solvers: dict[tuple[str, ...], Solver] = {}
 
     def __call__(self, rows: Rows) -> list[Found]:
@@ -94,17 +94,12 @@ class _Calls:
         if found_to_vary not in self._solvers:
             unknown = dict.fromkeys(found_to_vary, np.zeros(0))
             solver = Solver.of(self._curves.model, [*self._asked.values()], known | unknown)
-            self._solvers[found_to_vary] = _on_device(solver)
+            self._solvers[found_to_vary] = solver
         return self._solvers[found_to_vary]
 
     def _named(self, solved: _Solved) -> Found:
         found = solved.averages._asdict() | dict(zip(self._asked, solved.asked, strict=True))
         return {name: values for name, values in found.items() if values is not None}
-
-
-def _on_device(tree: Any) -> Any:
-    """What all batches share crosses to the device once."""
-    return jax.device_put(jax.tree.map(np.asarray, tree))
 
 
 def _solve(solver: Solver, model: Model, values: Columns, rows: Rows) -> list[_Solved]:

@@ -186,6 +186,8 @@ def _might_fit(model: Model, steps: Steps, varying: Mapping[str, np.ndarray]) ->
 
 def _on_edges(edges: np.ndarray, thresholds: np.ndarray) -> bool:
     """Whether none lies inside a finite step by more than rounding, and so needs partial steps."""
+    if len(thresholds) > _SAMPLED_ROWS and not _on_edges(edges, thresholds[:_SAMPLED_ROWS]):
+        return False
     starts = np.append(0.0, edges)
     x = thresholds[(thresholds > 0) & (thresholds < starts[-1])]
     upper = np.searchsorted(starts, x)
