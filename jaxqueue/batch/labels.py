@@ -1,6 +1,7 @@
 """A sweep's result as an `xarray.Dataset`: its coordinates, and what it says of itself."""
 
 import json
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,8 +28,14 @@ def labelled(plan: Plan, about: dict[str, str], arrays: dict[str, np.ndarray]) -
     attributes: dict[str, Any] = {
         "jaxqueue_version": __version__,
         "format_version": FORMAT_VERSION,
-        "model": json.dumps(describe(plan.model)),
+        "model": _strict_json(describe(plan.model)),
         "status_codes": json.dumps({status.name.lower(): status.value for status in Status}),
     }
     variables = {name: (list(plan.sizes), array) for name, array in arrays.items()}
     return xr.Dataset(variables, coords, attributes | about)
+
+
+def _strict_json(content: Any) -> str:
+    """JSON has no word for infinity, but its readers take 1e999 for it."""
+    strings_and_infinity = r'("(?:[^"\\]|\\.)*")|Infinity'
+    return re.sub(strings_and_infinity, lambda found: found[1] or "1e999", json.dumps(content))

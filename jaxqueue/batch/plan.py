@@ -26,6 +26,7 @@ from jaxqueue.model.model import (
     parameters,
 )
 from jaxqueue.model.value import numbers
+from jaxqueue.numerics.precision import float64_on_host
 
 MAX_AXIS = 10**8
 MAX_CONFIGURATIONS = 10**12
@@ -184,7 +185,7 @@ class Plan:
             model = model.replace(**row)
             return model.jobs.initial, model.speed.steps().speeds
 
-        with jax.enable_x64(True):
+        with float64_on_host():
             if all(np.shape(own.get(name, 0.0)) == np.shape(row[name]) for name in row):
                 initial, speeds = base.jobs.initial, base.speed.steps().speeds
             else:

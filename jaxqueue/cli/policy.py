@@ -31,6 +31,10 @@ def rows(model: Model) -> list[tuple]:
     level = model.wake_threshold
     timer = "" if model.wake_timer is None else f", or {model.wake_timer:.7g} after the first job"
     wake = f"when the backlog passes {level:.7g}{timer}" if level else "at the first job"
+    if model.sleep_delay == np.inf:
+        return [*rows, ("Never sleep.",)]
+    if level == np.inf:
+        wake = timer.removeprefix(", or ")
     return [*rows, (f"Wake {wake}.",)]
 
 

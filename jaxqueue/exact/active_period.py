@@ -20,7 +20,14 @@ from jaxqueue.model.standard import standardised
 from jaxqueue.model.value import Rule, enforce, finite, numbers, whole_number
 from jaxqueue.numerics import inversion
 from jaxqueue.numerics.control import map_entries
-from jaxqueue.numerics.precision import Real, at_entries, in_float64, is_traced, namespace
+from jaxqueue.numerics.precision import (
+    Real,
+    at_entries,
+    float64_on_host,
+    in_float64,
+    is_traced,
+    namespace,
+)
 
 MAX_ORDER = 30
 # The transform has all its digits, so it can bear more damping than a grid's.
@@ -112,7 +119,7 @@ def active_period(model: Model) -> ActivePeriod:
     require_paper(checked(model), "active_period", instead)
     padded = standardised(model)
     Solver.of(padded).require(padded)
-    with jax.enable_x64(True):
+    with float64_on_host():
         return ActivePeriod(padded, len(model.speed.steps().speeds))
 
 

@@ -75,12 +75,6 @@ class Method(Protocol):
 
     def distribution(self, model: Model, status: Array) -> Distribution: ...
 
-    def row_floats(self, model: Model, steps: int, levels: int, keeps_steps: bool) -> int:
-        """About how many numbers a model of these shapes holds while it is solved.
-
-        `keeps_steps` is true for `one_pass` and `distribution`.
-        """
-
     def step_work(self, model: Model) -> int:
         """Roughly the entries of the matrices that one step takes."""
 

@@ -16,7 +16,7 @@ from jaxqueue.exact.fluid.method import Fluid
 from jaxqueue.exact.method import TRY_AGAIN, Distribution, Method
 from jaxqueue.exact.poisson.method import Poisson
 from jaxqueue.exact.quantiles import quantile
-from jaxqueue.exact.response.metrics import ROW_FLOATS, Responses
+from jaxqueue.exact.response.metrics import Responses
 from jaxqueue.exact.response.outline import Survey
 from jaxqueue.model.metric_names import RESPONSES, MetricName
 from jaxqueue.model.metrics import Averages, Status
@@ -24,7 +24,7 @@ from jaxqueue.model.model import EXTENSIONS, Model
 from jaxqueue.model.standard import in_double
 from jaxqueue.model.value import whole_number
 from jaxqueue.numerics.attempts import first_that_serves
-from jaxqueue.numerics.precision import Numbers, in_float64, is_traced, namespace
+from jaxqueue.numerics.precision import Numbers, float64_on_host, in_float64, is_traced, namespace
 from jaxqueue.programs.computation import Guarded
 from jaxqueue.programs.program import program
 
@@ -94,12 +94,6 @@ class Solver:
         """Whether `one_pass` can serve these metrics at all thresholds."""
         shares_tails = (Poisson if _is_paper(model, varying) else Fluid).shares_tails
         return all(kind == _SF and shares_tails for kind, _ in asked)
-
-    @staticmethod
-    def fields(model: Model, varying: Collection[str]) -> tuple[str, ...]:
-        """The fields of `Averages` that are not None."""
-        optional = Averages._field_defaults if _is_paper(model, varying) else ()
-        return tuple(name for name in Averages._fields if name not in optional)
 
     @property
     def attempts(self) -> tuple["Solver", ...]:
@@ -185,12 +179,6 @@ class Solver:
     def after_pass(self, model: Model, done: Any, threshold: Array) -> Answer:
         return _complete(*self.method.after_pass(in_double(model), done, self.arguments, threshold))
 
-    def row_floats(self, model: Model, steps: int, in_grid: bool) -> int:
-        """About how many numbers one row holds while it is solved."""
-        keeps_steps = in_grid or _QUANTILE in self.kinds
-        floats = self.method.row_floats(model, steps, len(self.kinds), keeps_steps)
-        return floats if self.responses is None else floats + ROW_FLOATS
-
     def require(self, model: Model) -> None:
         """Raise for a concrete model that is known to have no answer."""
         status = _status(self, model)
@@ -201,7 +189,7 @@ class Solver:
         """Why a well-formed model has no answer, and what would give it one."""
         if status != Status.UNSTABLE:
             return self.method.explain(model)
-        with jax.enable_x64(True):
+        with float64_on_host():
             load, top = model.arrival_rate * model.jobs.mean, float(model.speed.steps().speeds[-1])
         return (
             f"The model is unstable: work arrives at {load:.6g} per unit of time and the top speed "

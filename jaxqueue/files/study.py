@@ -21,6 +21,7 @@ from jaxqueue.model.description import describe
 from jaxqueue.model.limits import Limit
 from jaxqueue.model.model import OPTIONAL_NUMBERS, Model, checked, parameters
 from jaxqueue.model.value import whole_number
+from jaxqueue.numerics.precision import float64_on_host
 from jaxqueue.tables.text import PathLike
 
 FORMAT_VERSION = 1
@@ -158,11 +159,10 @@ def _replay_table(like: Study | None, given: Table | None, jobs: Table) -> Table
 
 
 def _with_known_curve(model: Model) -> Model:
-    import jax
 
     if type(model.speed) in CURVES.values():
         return model
-    with jax.enable_x64(True):
+    with float64_on_host():
         steps = model.speed.steps()
         saved = model.replace(speed=steps)
     warnings.warn(

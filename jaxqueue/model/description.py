@@ -11,6 +11,7 @@ from jaxqueue.model.curves import PowerLaw, Steps
 from jaxqueue.model.jobs import PhaseType
 from jaxqueue.model.model import Model, field_names
 from jaxqueue.model.value import given_fields
+from jaxqueue.numerics.precision import float64_on_host
 
 _KINDS = {PhaseType: "phase_type", Steps: "steps", PowerLaw: "power_law", MarkovArrivals: "markov"}
 
@@ -35,7 +36,7 @@ def describe(value: Any) -> Any:
     own = {"kind": type(value).__qualname__, "fields": fields}
     if hasattr(value, "steps"):
         # A user's curve is code as well as fields. Its steps show when the code has changed.
-        with jax.enable_x64(True):
+        with float64_on_host():
             steps = value.steps()
         own["steps"] = {n: [float(f"{x:.10g}") for x in v] for n, v in vars(steps).items()}
     return own

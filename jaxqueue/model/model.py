@@ -27,7 +27,7 @@ from jaxqueue.model.value import (
     optional_fields,
     positive,
 )
-from jaxqueue.numerics.precision import is_traced, refuse_narrow_trace
+from jaxqueue.numerics.precision import float64_on_host, is_traced, refuse_narrow_trace
 
 PARTS = ("jobs", "speed", "costs", "arrivals")
 # Flat names that set the jobs, and are not fields.
@@ -80,7 +80,7 @@ class Model(Value):
             raise ModelError(f"arrivals must be a MarkovArrivals or None, but is {found}.")
         refuse_narrow_trace(vars(self))
         _check_curve(self.speed)
-        with jax.enable_x64(True):
+        with float64_on_host():
             own = {n: numbers(n, getattr(self, n)) for n in ("arrival_rate", *self._amounts())}
             self._settle(self._rules(skip_settled=True), **own)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxqueue.model.curves import PowerLaw, Steps
 from jaxqueue.model.model import Model, checked
-from jaxqueue.numerics.precision import is_traced
+from jaxqueue.numerics.precision import float64_on_host, is_traced
 
 T = TypeVar("T")
 
@@ -28,7 +28,7 @@ def stepped(model: Model) -> Model:
     """The model, with a user's own curve replaced by the steps that it gives now."""
     if not has_own_curve(model):
         return model
-    with jax.enable_x64(True):
+    with float64_on_host():
         return model.replace(speed=in_double(model.speed).steps())
 
 

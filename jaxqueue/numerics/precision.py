@@ -2,12 +2,15 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxqueue.programs.devices import giving_way_to_cpu
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -28,13 +31,28 @@ def namespace(*values: Any) -> Any:
     return jnp if is_traced(*values) else np
 
 
+@contextmanager
+def float64() -> Iterator[None]:
+    """Float64 in this thread, on the CPU if the default device has none."""
+    with jax.enable_x64(True), giving_way_to_cpu():
+        yield
+
+
+@contextmanager
+def float64_on_host() -> Iterator[None]:
+    """For the few operations that describe a model, such as a user's curve. It starts no device."""
+    platforms = jax.config.values["jax_platforms"] or "cpu"
+    with jax.enable_x64(True), jax.default_device("cpu") if "cpu" in platforms else nullcontext():
+        yield
+
+
 def in_float64(function: Callable[P, R]) -> Callable[P, R]:
     """Run in float64. Concrete results come back as NumPy, which cannot be narrowed later."""
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         refuse_narrow_trace(args, kwargs)
-        with jax.enable_x64(True):
+        with jax.enable_x64(True) if is_traced(args, kwargs) else float64():
             result = function(*args, **kwargs)
         refuse_narrow_trace(result)
         return jax.tree.map(_to_numpy, result)

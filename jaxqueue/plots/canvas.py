@@ -91,11 +91,31 @@ def set_scales(panel: Axes, x: Any, y: Any) -> None:
             axis.set_minor_formatter("")
 
 
+def placed(values: np.ndarray) -> np.ndarray:
+    """Where an axis's values are drawn. Infinity, as for no sleep, goes a little past the rest."""
+    if not np.isposinf(values).any():
+        return values
+    known = finite(values)
+    highest = known.max(initial=0.0)
+    gap = 2 * highest if is_wide(known) else (highest - known.min(initial=highest)) / 5 or 1.0
+    return np.where(np.isposinf(values), highest + gap, values)
+
+
+def mark_infinity(panel: Axes, values: np.ndarray) -> None:
+    """Label the place that `placed` gave to infinity, and no tick near it."""
+    if not np.isposinf(values).any():
+        return
+    limits = panel.get_xlim()
+    ticks = [x for x in panel.get_xticks() if limits[0] <= x <= finite(values).max(initial=-np.inf)]
+    panel.set_xticks([*ticks, np.nanmax(placed(values))], [*(f"{x:g}" for x in ticks), "∞"])
+
+
 def draw_policy(panel: Axes, model: Model, end: float, label: str | None, **style: Any) -> None:
     """The speed at each workload up to `end`, with a dotted line at the wake threshold."""
     steps = model.speed.steps()
     edges = steps.edges[steps.edges < end]
     speeds = steps.speeds[: len(edges) + 1]
     (line,) = panel.step([0, *edges, end], [speeds[0], *speeds], label=label, **style)
-    panel.axvline(model.wake_threshold, color=line.get_color(), linestyle=":")
+    if model.wake_threshold < np.inf:
+        panel.axvline(model.wake_threshold, color=line.get_color(), linestyle=":")
     panel.set(xlabel="workload (dotted: wake threshold)", ylabel="speed")

@@ -16,7 +16,8 @@ def density_figure(workload: Workload, threshold: float) -> Figure:
     tail.set(xlim=(0, x[-1]), title="Tail")
     modes = ("active", "inactive")
     density.stackplot(x, *(workload.pdf(x, mode) for mode in modes), labels=modes, alpha=0.8)  # type: ignore[arg-type]
-    density.axvline(threshold, color="0.2", linestyle=":", label="wake threshold")
+    if threshold < np.inf:
+        density.axvline(threshold, color="0.2", linestyle=":", label="wake threshold")
     density.set(xlabel="workload", ylabel="density, stacked by mode", xlim=(0, x[-1]))
     density.set_title(f"P(workload = 0) = {workload.atom:.4g}")
     density.legend()

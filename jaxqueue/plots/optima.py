@@ -11,7 +11,15 @@ from jaxqueue.errors import ModelError
 from jaxqueue.model.limits import AXIS_PREFIX
 from jaxqueue.model.metric_names import KINDS
 from jaxqueue.model.metrics import Metrics
-from jaxqueue.plots.canvas import ACCENT, for_print, panels, set_scales, shades
+from jaxqueue.plots.canvas import (
+    ACCENT,
+    for_print,
+    mark_infinity,
+    panels,
+    placed,
+    set_scales,
+    shades,
+)
 
 _DASHES: tuple[Any, ...] = ("-", "--", ":", "-.")
 _RESULTS = (*Metrics._fields, *KINDS, "objective", "converged", "feasible")
@@ -107,7 +115,7 @@ def _moving(
     panel: Axes, line: xr.Dataset, name: str, along: str, label: str | None, colour: Any = None
 ) -> None:
     """One variable along an axis, with a curve for each element. Infeasible points are gaps."""
-    x = line[along].values
+    x = placed(line[along].values)
     values = line[name].where(line.feasible).transpose(along, ...).values.reshape(len(x), -1)
     curves = panel.plot(x, values, ".-" if len(x) <= _MOST_MARKERS else "-", color=colour)
     curves[0].set_label(label)
@@ -123,3 +131,4 @@ def _set_axes(panel: Axes, optima: xr.Dataset, name: str, along: str) -> None:
     shown = optima.attrs.get("objective", name) if name == "objective" else name
     panel.set(xlabel=_title(along), ylabel=shown)
     set_scales(panel, optima[along], optima[name].where(optima.feasible))
+    mark_infinity(panel, optima[along].values)

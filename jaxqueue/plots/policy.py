@@ -77,4 +77,5 @@ def _shown_workload(model: Model, mean_workload: float) -> float:
     """Far enough to show the threshold, the usual workload, and the nearer of a few edges."""
     edges = model.speed.steps().edges
     last = edges[edges < 12 * mean_workload].max(initial=0.0) if len(edges) <= 40 else 0.0
-    return max(3 * mean_workload, 1.5 * model.wake_threshold, 1.15 * last)
+    threshold = model.wake_threshold if model.wake_threshold < np.inf else 0.0
+    return max(3 * mean_workload, 1.5 * threshold, 1.15 * last)

@@ -13,7 +13,16 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from jaxqueue.batch.summary import Summary, allowed_values, grid_edges, least_cost
 from jaxqueue.errors import ModelError
 from jaxqueue.model.limits import inequality
-from jaxqueue.plots.canvas import ACCENT, BEST, finite, for_print, panels, set_scales
+from jaxqueue.plots.canvas import (
+    ACCENT,
+    BEST,
+    finite,
+    for_print,
+    mark_infinity,
+    panels,
+    placed,
+    set_scales,
+)
 
 _MOST_PANELS, _MOST_LINES, _MOST_MARKERS, _MOST_CELLS, _MOST_POINTS = 6, 10, 30, 1000, 100_000
 
@@ -62,7 +71,7 @@ def draw_sweep(panel: Axes, result: xr.Dataset, summary: Summary, label: str | N
             f"them on one pair of axes, keep one of them, as in result.drop_vars({others})."
         )
     sweep = _Sweep(result, summary)
-    values = result[name].values if name != dim else _values(result, dim)
+    values = placed(result[name].values if name != dim else _values(result, dim))
     drawn = slice(None, None, -(-len(values) // _MOST_POINTS))
     x = values[drawn]
     y = allowed_values(result.isel(sweep.best | {dim: drawn}), summary.objective, summary.limits)
@@ -99,7 +108,7 @@ class _Sweep:
     def profile(self, panel: Axes, dim: str) -> None:
         """The best to be had at each value of one axis, and the cut through the best point."""
         cells = self._least({dim: _MOST_CELLS})
-        positions, values = cells[dim].values, _values(self.result, dim)
+        positions, values = cells[dim].values, placed(_values(self.result, dim))
         order = np.argsort(values[positions])
         x, least = values[positions][order], cells.values[order]
         alone = self.result.status.size == len(values)
@@ -132,13 +141,14 @@ class _Sweep:
         if stride > 1:  # A cell's least would belong to another point than its label.
             cut = self.result.isel(self.best | {dim: slice(None, None, stride)})
             cells = cells.copy(data=allowed_values(cut, self.objective, self.limits))
-        x = self.result[name].values[::stride]
+        values = placed(self.result[name].values)
+        x = values[::stride]
         panel.plot(x, cells.values, ".", markersize=2 if len(x) > 200 else 6)
-        self._finish(panel, name, x, cells.values, float(self.chosen[name]))
+        self._finish(panel, name, x, cells.values, values[self.best[dim]])
 
     def lines(self, panel: Axes, across: str, each: str) -> None:
         cells = self._least({across: _MOST_CELLS, each: _MOST_LINES})
-        values = _values(self.result, across)
+        values = placed(_values(self.result, across))
         x = values[cells[across].values]
         order, style = np.argsort(x), ".-" if len(x) <= _MOST_MARKERS else "-"
         labels = _values(self.result, each)
@@ -205,6 +215,8 @@ def _set_axes(
     set_scales(panel, x, y)
     if x.dtype.kind == "i":
         panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    if name in result.coords and _is_number(result[name][0]):
+        mark_infinity(panel, result[name].values)
 
 
 def _varying(result: xr.Dataset) -> list[str]:

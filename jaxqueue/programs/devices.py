@@ -5,7 +5,7 @@ import logging
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import jax
@@ -88,11 +88,20 @@ def _started(problems: list[str]) -> list[Any]:
 
 def usable_devices() -> list[Any]:
     """All of JAX's local devices, or its default one if that is set. They must have float64."""
+    devices = _default_devices()
+    return devices if _has_float64(devices[0]) else _cpu_in_place_of(devices[0].platform)
+
+
+def giving_way_to_cpu() -> AbstractContextManager:
+    """Within it, array operations outside programs have a default device with float64 too."""
+    if _has_float64(_default_devices()[0]):
+        return nullcontext()
+    return jax.default_device(usable_devices()[0].platform)
+
+
+def _default_devices() -> list[Any]:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    devices = jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
-    if _has_float64(devices[0]):
-        return devices
-    return _cpu_in_place_of(devices[0].platform)
+    return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
 
 
 def cpu_devices() -> list[Any]:

@@ -97,6 +97,7 @@ def tune_grid(
         )
     for remark in dict.fromkeys(remarks):
         warnings.warn(remark, stacklevel=2)
+    found.attrs |= {"objective": objective} if isinstance(objective, str) else {}
     return found.drop_vars("objective") if objective is None else found
 
 

@@ -1,4 +1,5 @@
 import os
+from dataclasses import dataclass
 from types import SimpleNamespace
 
 import jax
@@ -10,9 +11,10 @@ import jaxqueue as jq
 from benchmarks import gpu_programs
 from benchmarks.launches import counted
 from jaxqueue.batch.sizing import provide_devices
+from jaxqueue.numerics.precision import in_float64
 from jaxqueue.programs import devices
 from jaxqueue.programs.program import Program
-from tests.models import PAPER, THREE_SPEEDS
+from tests.models import PAPER, THREE_SPEEDS, Ramp
 from tests.processes import STUDY, python, strict_json
 
 pytestmark = pytest.mark.slow
@@ -105,6 +107,19 @@ ENTRY %main (p: f64[]) -> f64[] {
     assert counted(text, turns=3) == (10 * 2 + (3 * 2 + 4) + 1, 4 + 1)
 
 
+DEFAULT_DEVICES = []
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Watched:
+    high: float
+
+    def steps(self):
+        DEFAULT_DEVICES.append(jax.config.jax_default_device)
+        return Ramp(1.0, self.high).steps()
+
+
 def test_a_device_without_float64_gives_way_to_the_cpu(monkeypatch):
     expected, real = jq.evaluate(PAPER).cost, jax.local_devices
     tpu = [SimpleNamespace(platform="tpu")]
@@ -112,6 +127,11 @@ def test_a_device_without_float64_gives_way_to_the_cpu(monkeypatch):
     with pytest.warns(UserWarning, match="tpu device has no float64") as said:
         assert jq.evaluate(PAPER).cost == expected
         assert jq.sweep(PAPER, {"idle": [0.6]}).cost.item() == pytest.approx(expected, rel=1e-12)
+        # What runs outside the programs, such as a user's curve, is on the CPU too.
+        assert in_float64(lambda: jax.config.jax_default_device)() == "cpu"
+        jq.evaluate(PAPER.replace(speed=Watched(3.0)))
+        jq.search(PAPER.replace(speed=Watched(3.0)), {"idle": [1]})
+    assert set(DEFAULT_DEVICES) - {real()[0]} == {"cpu"}
     assert len(said) == 1
     try:
         found = devices.start_devices()

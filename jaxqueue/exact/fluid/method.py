@@ -134,13 +134,6 @@ class Fluid:
         threshold = self._finite(model, model.wake_threshold)
         return Distribution.of(self._system(model, status), threshold)
 
-    def row_floats(self, model: Model, steps: int, levels: int, keeps_steps: bool) -> int:
-        ups, blocks = self.states * self.phases, self.blocks + self.timer_blocks
-        rows = ups * (1 + self.stages + blocks) + self.states
-        through = 32 * blocks * self.phases**2 + (ups * self.stages) ** 2
-        slab, carried = rows * (ups + self.states + 2) + through, self.states + ABOVE + levels
-        return 24 * slab + steps * (8 + levels + (slab + 4 * rows * carried if keeps_steps else 0))
-
     def step_work(self, model: Model) -> int:
         sources = max(self.blocks + self.timer_blocks, 1) + self.stages
         return 8 * (self.states * self.phases + 1) ** 2 * sources

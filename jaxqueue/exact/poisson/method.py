@@ -27,7 +27,7 @@ from jaxqueue.model.model import Model
 from jaxqueue.model.value import all_hold, are_equal
 from jaxqueue.numerics.blocks import ARRIVAL_RADIUS
 from jaxqueue.numerics.lanes import batch_last
-from jaxqueue.numerics.precision import Numbers, is_traced
+from jaxqueue.numerics.precision import Numbers, float64_on_host, is_traced
 
 _JOB_NAMES = {"initial", "generator", "job_mean"}
 _SAMPLED_ROWS = 256
@@ -62,7 +62,7 @@ class Poisson:
     @classmethod
     def of(cls, model: Model, varying: Mapping[str, np.ndarray]) -> "Poisson":
         """The method for a batch. `varying` has the values that its rows may take, by flat name."""
-        with jax.enable_x64(True), np.errstate(all="ignore"):
+        with float64_on_host(), np.errstate(all="ignore"):
             steps = model.speed.steps()
         edges = None if "edges" in varying or is_traced(steps.edges) else np.asarray(steps.edges)
         thresholds = varying.get("wake_threshold")
@@ -129,16 +129,11 @@ class Poisson:
         threshold = jnp.asarray(model.wake_threshold, float)
         return Distribution.of(_one_way(self.queue(model, status)), threshold)
 
-    def row_floats(self, model: Model, steps: int, levels: int, keeps_steps: bool) -> int:
-        phases = len(model.jobs.initial)
-        blocks = (phases + 2) ** 2 * (24 if self.jobs else 6000)
-        return blocks + steps * (4 + (6 * phases + 16 if keeps_steps or levels else 0))
-
     def step_work(self, model: Model) -> int:
         return (len(model.jobs.initial) + 1) ** 2
 
     def explain(self, model: Model) -> str:
-        with jax.enable_x64(True):
+        with float64_on_host():
             load, top = model.arrival_rate * model.jobs.mean, float(model.speed.steps().speeds[-1])
         return (
             "Float64 cannot give this model's answer to nine digits. A speed is too close to the "

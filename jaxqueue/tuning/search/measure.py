@@ -18,7 +18,7 @@ from jaxqueue.model.metric_names import RESPONSES, MetricName
 from jaxqueue.model.metrics import METRIC_NAMES, Metrics
 from jaxqueue.model.model import Model
 from jaxqueue.model.standard import stepped
-from jaxqueue.numerics.precision import Numbers
+from jaxqueue.numerics.precision import Numbers, float64
 from jaxqueue.programs.program import CPU_OPTIONS, ON_ONE_CORE, Program
 from jaxqueue.tuning.search.goal import Quantity
 from jaxqueue.tuning.search.own_code import (
@@ -82,7 +82,7 @@ class Meter:
         self.is_dear = any(kind in RESPONSES for kind in self.kinds)
         batch = np.clip(2 ** np.floor(np.log2(_BATCH_WORK / self.work)), 4, 64)
         self.batch = 1 if self.is_dear else int(batch)
-        with jax.enable_x64(True):
+        with float64():
             self._solver, self._model = jax.device_put(jax.tree.map(np.asarray, (solver, plain)))
 
         def own(tuned: Rows, fixed: Rows) -> Numbers:
@@ -152,7 +152,7 @@ def in_batches(call: Callable[..., T], size: int, *rows: Any) -> T:
     count = len(leaves[0])
     batches = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
     # No result is read until all are asked for, so the device works while Python goes on.
-    with jax.enable_x64(True):
+    with float64():
         found = [call(*jax.tree.unflatten(structure, [x[b] for x in leaves])) for b in batches]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
 

@@ -16,7 +16,7 @@ from jaxqueue.model.curves import Steps
 from jaxqueue.model.model import Model, with_fields
 from jaxqueue.model.standard import has_own_curve, in_double
 from jaxqueue.numerics.attempts import quick_forms_only
-from jaxqueue.numerics.precision import Real, is_traced
+from jaxqueue.numerics.precision import Real, float64, float64_on_host, is_traced
 from jaxqueue.tuning.search.bounds import curve_fields, in_shape
 from jaxqueue.tuning.search.goal import Function
 
@@ -39,7 +39,7 @@ class Code:
             return found, pull_back(found)
 
         row = jax.tree.map(lambda rows: rows[0], (tuned, fixed))
-        with jax.enable_x64(True):
+        with float64():
             lowered = jax.jit(with_slopes, keep_unused=True).lower(*row)
         text = f"{lowered.in_tree} {lowered.out_tree} {lowered.as_text()}"
         # The text leaves out the body of a callback, and arrays that JAX makes further arguments.
@@ -80,7 +80,7 @@ def spanning(model: Model, varying: Rows) -> Rows:
     """The values that the solver is to expect, with a formula's fields as its steps."""
     if type(model.speed) is Steps:
         return varying
-    with jax.enable_x64(True):
+    with float64_on_host():
         speeds = [_steps(model, {}).speeds]
         for end in (np.min, np.max):
             with contextlib.suppress(ModelError):
@@ -95,7 +95,7 @@ def _moves_edges(model: Model, rows: Rows) -> bool:
         return False
     traced = []
     first = {name: values[:1] for name, values in rows.items()}
-    with jax.enable_x64(True):
+    with float64_on_host():
         jax.vmap(lambda row: traced.append(is_traced(_steps(model, row).edges)))(first)
     return traced[0]
 
