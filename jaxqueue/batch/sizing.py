@@ -56,7 +56,7 @@ def rows_for(plan: Plan, tiles: list[Tile], devices: list[Any], pace: Pace) -> i
     elif pace == "quick":
         most = _CPU_ROWS * (8 if curves >= _MANY_ROWS else 2)
     else:
-        most = _CPU_ROWS
+        most = _CPU_ROWS // 4 if pace == "bulky" else _CPU_ROWS
     most = _power_of_two(min(most, results // width))
     cores = machine.cpu_cores()
     if not memory and pace != "slow":

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps, rc_context, rcParams
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
@@ -101,13 +102,14 @@ def placed(values: np.ndarray) -> np.ndarray:
     return np.where(np.isposinf(values), highest + gap, values)
 
 
-def mark_infinity(panel: Axes, values: np.ndarray) -> None:
+def mark_infinity(axis: Axis, values: np.ndarray) -> None:
     """Label the place that `placed` gave to infinity, and no tick near it."""
     if not np.isposinf(values).any():
         return
-    limits = panel.get_xlim()
-    ticks = [x for x in panel.get_xticks() if limits[0] <= x <= finite(values).max(initial=-np.inf)]
-    panel.set_xticks([*ticks, np.nanmax(placed(values))], [*(f"{x:g}" for x in ticks), "∞"])
+    lowest = min(axis.get_view_interval())
+    highest = finite(values).max(initial=-np.inf)
+    ticks = [tick for tick in axis.get_ticklocs() if lowest <= tick <= highest]
+    axis.set_ticks([*ticks, np.nanmax(placed(values))], [*(f"{tick:g}" for tick in ticks), "∞"])
 
 
 def draw_policy(panel: Axes, model: Model, end: float, label: str | None, **style: Any) -> None:

@@ -38,18 +38,20 @@ def optima_figure(optima: xr.Dataset) -> Figure:
     along, *others = _ordered(optima)
     held = {dim: optima.sizes[dim] // 2 for dim in others[1:]}
     optima = optima.isel(held).sortby([along, *others[:1]])
-    lines = {"": optima}
+    lines: dict[str, dict] = {"": {}}
     if others:
-        picks = np.linspace(0, optima.sizes[others[0]] - 1, _MOST_LINES).round().astype(int)
-        parts = [optima.isel({others[0]: k}) for k in np.unique(picks)]
-        lines = {f"{others[0]} = {float(part[others[0]]):.3g}": part for part in parts}
+        values = optima[others[0]].values
+        picks = np.unique(np.linspace(0, len(values) - 1, _MOST_LINES).round().astype(int))
+        lines = {f"{others[0]} = {values[k]:.3g}": {others[0]: k} for k in picks}
     names = [_objective(optima)]
     names += [str(name) for name in optima.data_vars if str(name).partition("(")[0] not in _RESULTS]
     figure, axes = panels(len(names), 2 if len(names) == 4 else 3)
     for panel, name in zip(axes, names, strict=True):
-        for (label, line), colour in zip(lines.items(), shades(len(lines)), strict=True):
-            _moving(panel, line, name, along, label, colour)
+        drawn = optima.assign({name: optima[name].copy(data=placed(optima[name].values))})
+        for (label, where), colour in zip(lines.items(), shades(len(lines)), strict=True):
+            _moving(panel, drawn.isel(where), name, along, label, colour)
         _set_axes(panel, optima, name, along)
+        mark_infinity(panel.yaxis, optima[name].values)
     if axes[0].get_legend_handles_labels()[0]:
         axes[0].legend(fontsize="small")
     place = "".join(f", {dim} = {float(optima[dim]):.3g}" for dim in held)
@@ -131,4 +133,4 @@ def _set_axes(panel: Axes, optima: xr.Dataset, name: str, along: str) -> None:
     shown = optima.attrs.get("objective", name) if name == "objective" else name
     panel.set(xlabel=_title(along), ylabel=shown)
     set_scales(panel, optima[along], optima[name].where(optima.feasible))
-    mark_infinity(panel, optima[along].values)
+    mark_infinity(panel.xaxis, optima[along].values)

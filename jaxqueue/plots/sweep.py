@@ -216,7 +216,7 @@ def _set_axes(
     if x.dtype.kind == "i":
         panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     if name in result.coords and _is_number(result[name][0]):
-        mark_infinity(panel, result[name].values)
+        mark_infinity(panel.xaxis, result[name].values)
 
 
 def _varying(result: xr.Dataset) -> list[str]:

@@ -63,12 +63,14 @@ def test_in_memory_with_a_users_curve(client, monkeypatch):
 
 
 def test_a_search(client):
-    rates = np.repeat([0.5, 2.5, 0.3], 2)
-    choices = {"wake_threshold": [3, 1.5, 0, 1.5], "arrival_rate": rates, "idle": [2, 1, 1]}
-    for grid in (None, {"max_mean_workload": [0, 0.5, 9], "high": [3, 4, 5], "holding": [0, 9]}):
+    axes = {"wake_threshold": [3.5, 1.5, 0.5, 1.5], "arrival_rate": np.repeat([0.5, 2.5, 0.3], 4)}
+    limits = {"max_mean_workload": [0, 0.9, 9], "holding": [0, 9]}
+    for name in (None, *axes):
+        choices = {own: values for own, values in axes.items() if own != name} | {"idle": [2, 1, 1]}
+        grid = name and limits | {name: axes[name]}
         with distributed.get_task_stream(client) as tasks:
             found = jq.search(MODEL, choices, grid, client=client)
-        assert len(tasks.data) >= 6
+        assert len(tasks.data) >= 8
         assert_same(found, jq.search(MODEL, choices, grid))
 
 

@@ -53,6 +53,7 @@ def test_a_search_may_choose_them_and_a_figure_shows_them():
     found = jq.search(MODEL, GRID, {"switching": [0, 30]}, objective="mean_power")
     assert found.sleep_delay.values.tolist() == [0, np.inf]
     np.testing.assert_allclose(found.mean_power, [0.8, 0.9], rtol=1e-9)
+    assert jq.plot(found).axes[-1].get_yticklabels()[-1].get_text() == "∞"
     (panel,) = jq.plot([jq.sweep(MODEL, GRID).isel(wake_threshold=1)]).axes
     curve, star = (line.get_xydata() for line in panel.lines)
     assert (panel.get_xticks()[-1], panel.get_xticklabels()[-1].get_text()) == (curve[1, 0], "∞")

@@ -167,8 +167,9 @@ def test_every_end_puts_each_value_in_its_place(order, is_on_device, monkeypatch
     assert set(programs_run) == ({"_laid_out", "_values_on_device"} if is_on_device else set())
 
 
+@pytest.mark.usefixtures("small_batches")
 def test_only_the_variables_that_were_asked_for_leave_the_device(monkeypatch):
-    grid = {"arrival_rate": [0.5, 3, -1], "wake_threshold": [0, 1, 5, -1], "idle": [1, -1, 1e308]}
+    grid = {"arrival_rate": [0.5, 3, -1], "wake_threshold": [0, 1.5, 5, -1], "idle": [1, -1, 1e308]}
     expected = jq.sweep(THREE_SPEEDS, grid)
     fetched = []
 
@@ -250,6 +251,7 @@ def test_results_do_not_pile_up_behind_a_slow_reader():
     assert next(items) < 10
 
 
+@pytest.mark.usefixtures("small_batches")
 def test_a_sweep_is_traced_once_for_each_shape_and_without_guards(monkeypatch):
     chex.clear_trace_counter()
     traced = []
@@ -265,7 +267,7 @@ def test_a_sweep_is_traced_once_for_each_shape_and_without_guards(monkeypatch):
     for name in ("_one_pass", "_after_pass"):
         monkeypatch.setattr(exact, name, counted(getattr(exact, name).function, 3))
     # Up to 32 thresholds are one block. 300 and 320 both go five blocks at a time: a new shape.
-    for curves, levels, traces in ((3, 2, 2), (3, 2, 2), (700, 30, 2), (40, 300, 3), (90, 320, 3)):
+    for curves, levels, traces in ((3, 2, 2), (3, 2, 2), (70, 30, 2), (40, 300, 3), (90, 320, 3)):
         grid = {"arrival_rate": values(curves), "wake_threshold": range(levels)}
         jq.sweep(THREE_SPEEDS.replace(holding=curves), grid | {"idle": range(levels % 7)})
         assert len(traced) == traces
@@ -281,6 +283,7 @@ class Sloped(Ramp):
         return Ramp(self.low, self.high * SLOPE[0]).steps()
 
 
+@pytest.mark.usefixtures("small_batches")
 def test_a_users_curve_that_changes_is_compiled_again(monkeypatch):
     model = PAPER.replace(speed=Sloped(1.0, 3.0))
     before = jq.sweep(model, {"high": [3.0, 6.0]}).cost.values

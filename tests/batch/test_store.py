@@ -14,6 +14,8 @@ from tests.models import ROOT, THREE_SPEEDS
 from tests.oracles import printed
 from tests.processes import python
 
+pytestmark = pytest.mark.usefixtures("small_batches")
+
 GRID = {"arrival_rate": np.linspace(0.25, 2.5, 10), "wake_threshold": [0.0, 1.5, 3.0]}
 METRICS = ["cost", "p_empty"]
 
@@ -21,6 +23,7 @@ METRICS = ["cost", "p_empty"]
 DOOMED = """
 import os, signal, sys
 import jaxqueue as jq
+from jaxqueue.batch import sizing
 from jaxqueue.batch.ends import chunks
 from tests.batch.test_store import GRID, METRICS, THREE_SPEEDS
 
@@ -34,6 +37,7 @@ def watch(event, arguments):
 
 sys.addaudithook(watch)
 chunks.CHUNK_CONFIGURATIONS = 3
+sizing._CPU_ROWS = 8
 jq.sweep(THREE_SPEEDS, GRID, metrics=METRICS, out=path)
 """
 

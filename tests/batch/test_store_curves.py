@@ -18,7 +18,7 @@ from tests.batch.test_store import files, sweep, ten_chunks  # noqa: F401
 from tests.models import ROOT, THREE_SPEEDS
 from tests.user_curves import Boosted, Geared, LookedUp
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("small_batches")]
 
 
 def capped_curve(top):

@@ -23,7 +23,7 @@ SWEEPS = {
     "points": {"points": RATES},
     "grid": {"grid": {"arrival_rate": np.linspace(0.1, 2.5, 300), "wake_threshold": [0, 1, 5]}},
 }
-SEARCH = RATES | {"wake_threshold": [5, 1, 0]}, {"holding": [0, 1, 9], "max_p_empty": [0, 0.3, 1]}
+SEARCH = RATES | {"idle": [5, 1, 1]}, {"holding": [0, 1, 9], "max_p_empty": [0, 0.3, 1]}
 
 ON_FOUR = """
 import json, sys, jax

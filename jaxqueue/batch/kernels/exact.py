@@ -25,6 +25,7 @@ from jaxqueue.programs.devices import usable_devices
 _MOST_BLOCKS = 8
 _THRESHOLDS_OF_ONE_ROW = 1024
 _FEW_PHASES = 4
+_OF_JOBS = ("initial", "generator", "job_mean")
 
 
 def exact_kernel(plan: Plan) -> tuple[Plan, "ExactKernel"]:
@@ -39,6 +40,9 @@ def _pace(plan: Plan, asked: dict[str, MetricName]) -> Pace:
     if any(kind in RESPONSES for kind, _ in asked.values()):
         return "slow"
     model = plan.model
+    # With jobs of its own, each row has its own series.
+    if model.is_paper and any(axis.name in _OF_JOBS for axis in plan.row_axes):
+        return "bulky"
     policy = {"arrival_rate", "wake_threshold", *flat_names(model, "speed").values()}
     is_small = model.is_paper and len(model.jobs.initial) <= _FEW_PHASES and not asked
     is_policy = all(axis.name in policy for axis in plan.having("structure", "curve"))

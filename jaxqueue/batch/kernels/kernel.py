@@ -13,9 +13,10 @@ from jaxqueue.numerics.precision import Numbers
 # They stay on the device that computed them, with their padding.
 Found = dict[str, Numbers]
 Columns = dict[str, Numbers]
-# How long a row takes: about as long as its share of a call's overhead, longer, or so long that
-# padding a batch could take longer than compiling for the sweep's own length.
-Pace = Literal["quick", "usual", "slow"]
+# What a row is like. A "quick" one takes about as long as its share of a call's overhead. Few
+# "bulky" ones fit in a core's cache. To pad a batch with "slow" ones could take longer than to
+# compile for the sweep's own length.
+Pace = Literal["quick", "usual", "bulky", "slow"]
 
 
 @dataclass(frozen=True)
