@@ -12,15 +12,16 @@ import xarray as xr
 from jaxqueue.batch.labels import labelled
 from jaxqueue.batch.plan import Axis, Plan
 from jaxqueue.errors import ModelError
+from jaxqueue.model.limits import AXIS_PREFIX, limit_axes
 from jaxqueue.model.metrics import Metrics
-from jaxqueue.model.model import Model, refuse_beside_table
-from jaxqueue.model.value import whole_number
+from jaxqueue.model.model import Model, checked, refuse_beside_table
+from jaxqueue.model.value import Rule, enforce, whole_number
 from jaxqueue.progress import progress
 from jaxqueue.tuning.search.ahead import meanwhile
 from jaxqueue.tuning.search.bounds import Bounds, read_bounds
 from jaxqueue.tuning.search.goal import Goal, Limits, Objective
 from jaxqueue.tuning.search.guesses import guesses
-from jaxqueue.tuning.search.neighbours import search_grid
+from jaxqueue.tuning.search.neighbours import never_rising, search_grid
 from jaxqueue.tuning.search.problem import Problem, is_solved
 from jaxqueue.tuning.search.runs import Runs
 from jaxqueue.tuning.search.search import Search
@@ -53,8 +54,9 @@ def tune_grid(
 
     Args:
         grid: as in `sweep`, values for what is not tuned: numbers such as `holding` or `job_scv`,
-            or whole parts such as `jobs`. Each becomes a dimension. The other arguments are those
-            of `tune`.
+            or whole parts such as `jobs`. A key such as `"max_mean_response_time"` gives upper
+            limits on that metric. Each becomes a dimension. The other arguments are those of
+            `tune`.
 
     Returns:
         The tuned parameters, the metrics, `converged` and `feasible`, and `objective` if one was
@@ -68,7 +70,8 @@ def tune_grid(
     """
     refuse_traced(model, bounds, grid, max_mean_workload, max_tail, limits)
     check_optimizer(optimizer)
-    plan, goal = _plan(model, grid), Goal.of(objective, limits, max_mean_workload, max_tail)
+    plan, ceilings = _plan(checked(model), grid)
+    goal = Goal.of(objective, limits, max_mean_workload, max_tail)
     starts = whole_number("starts", starts, 1, 10_000)
     rng = np.random.default_rng(whole_number("seed", seed, 0))
     # The points of one batch share the values that set the shapes of arrays.
@@ -76,9 +79,14 @@ def tune_grid(
     chosen = itertools.product(*(axis.values.tolist() for axis in outer))
     middles = [_middle(plan.model, dict(zip(_names(outer), c, strict=True)), inner) for c in chosen]
     ends, notes = zip(*(_read_bounds(middle, bounds, plan) for middle in middles), strict=True)
-    shape, parts = tuple(len(axis.values) for axis in inner) or (1,), []
-    places = zip(inner, np.indices(shape), strict=False)
-    cases = {axis.name: axis.values[place.ravel()] for axis, place in places}
+    lines = {axis.name: axis.values for axis in inner} | ceilings
+    shape = tuple(map(len, lines.values())) or (1,)
+    places = zip(lines.items(), np.indices(shape), strict=False)
+    cases = {name: values[place.ravel()] for (name, values), place in places}
+    for key in ceilings:
+        goal = goal.with_limit(key.removeprefix(AXIS_PREFIX), cases.pop(key))
+    orders = {[*lines].index(key): np.argsort(values) for key, values in ceilings.items()}
+    parts = []
     remarks = list(itertools.chain(*notes))
     with progress("Tuning", len(middles)) as advance:
         for middle, own in zip(middles, ends, strict=True):
@@ -86,14 +94,17 @@ def tune_grid(
             with meanwhile(problem.compile_slopes):
                 search = Search.of(problem, rng, starts, optimizer)
                 best = search_grid(search, shape, guesses(problem.box), advance)
+                best = never_rising(problem, best, shape, orders)
             report = Report.of(problem, best)
             parts.append(_columns(problem, best, report))
             remarks += without_room(problem, best) + report.notes
-    found = _dataset(plan, _names(outer + inner), parts)
+    sizes = plan.sizes | {key: len(values) for key, values in ceilings.items()}
+    coords: dict = dict(labelled(plan, {}, {}).coords) | ceilings
+    found = _dataset({key: sizes[key] for key in grid}, [*_names(outer), *lines], parts, coords)
     if missed := int((~found.feasible).sum()):
         remarks.append(
-            f"At {missed:,} of {plan.size:,} points, no model within the bounds is stable and "
-            "meets the constraints. The variable feasible marks the others."
+            f"At {missed:,} of {found.feasible.size:,} points, no model within the bounds is "
+            "stable and meets the constraints. The variable feasible marks the others."
         )
     for remark in dict.fromkeys(remarks):
         warnings.warn(remark, stacklevel=2)
@@ -105,15 +116,20 @@ def _names(axes: list[Axis]) -> list[str]:
     return [axis.name for axis in axes]
 
 
-def _plan(model: Model, grid: Any) -> Plan:
+def _plan(model: Model, grid: Any) -> tuple[Plan, Columns]:
+    """The axes of parameters, and those of limits."""
     if not isinstance(grid, Mapping) or not grid:
         raise ModelError('grid must map names to lists of values, such as {"holding": [0.1, 1]}.')
     for name, values in grid.items():
         if np.isscalar(values):
             raise ModelError(f"{name} must be a list with at least one number, but is {values!r}.")
-    if (plan := Plan.of(model, grid, None, None)).size > MAX_POINTS:
-        raise ModelError(f"The grid has {plan.size:,} points, but the limit is {MAX_POINTS:,}.")
-    return plan
+    ceilings = limit_axes(model, grid)
+    enforce(*(Rule(key, values, values > 0, "positive") for key, values in ceilings.items()))
+    others = {name: values for name, values in grid.items() if name not in ceilings}
+    plan = Plan.of(model, others, None, None) if others else Plan(model, (), ())
+    if (size := plan.size * math.prod(map(len, ceilings.values()))) > MAX_POINTS:
+        raise ModelError(f"The grid has {size:,} points, but the limit is {MAX_POINTS:,}.")
+    return plan, ceilings
 
 
 def _middle(model: Model, structure: dict[str, Any], axes: list[Axis]) -> Model:
@@ -143,7 +159,9 @@ def _columns(problem: Problem, best: Runs, report: Report) -> Columns:
     return tuned | dict(zip(RESULTS, map(np.asarray, results), strict=True))
 
 
-def _dataset(plan: Plan, dims: list[str], parts: list[Columns]) -> xr.Dataset:
+def _dataset(
+    sizes: dict[str, int], dims: list[str], parts: list[Columns], coords: dict
+) -> xr.Dataset:
     """The parts run over `dims`. Where their curves differ in length, the shorter end in NaN."""
     variables = {}
     for name in parts[0]:
@@ -153,9 +171,9 @@ def _dataset(plan: Plan, dims: list[str], parts: list[Columns]) -> xr.Dataset:
             arrays = [_padded(array, widest) for array in arrays]
         inner = {"edges": ["edge"], "speeds": ["step"]}.get(name, [])[: len(shape)]
         inner = inner or [f"{name}_index{i or ''}" for i in range(len(shape))]
-        values = np.reshape(arrays, [*(plan.sizes[dim] for dim in dims), *shape])
-        variables[name] = xr.Variable([*dims, *inner], values).transpose(*plan.sizes, ...)
-    return xr.Dataset(variables, labelled(plan, {}, {}).coords, {"kind": "tuned_grid"})
+        values = np.reshape(arrays, [*(sizes[dim] for dim in dims), *shape])
+        variables[name] = xr.Variable([*dims, *inner], values).transpose(*sizes, ...)
+    return xr.Dataset(variables, coords, {"kind": "tuned_grid"})
 
 
 def _padded(array: np.ndarray, shape: np.ndarray) -> np.ndarray:

@@ -24,14 +24,19 @@ _BAND = 1e-8
 class Limit(NamedTuple):
     name: str  # as a sentence would give it
     quantity: Quantity
-    level: float
+    level: Any  # one number, or an array with one for each case
     side: int = 1  # for an upper limit, and -1 for a lower one
     slack: float = 0.0
 
     def as_measured(self) -> tuple[Quantity, float]:
         """A quantile is at most x when the tail at x is small enough, which takes no root."""
-        if isinstance(self.quantity, MetricName) and self.quantity.kind == "workload_quantile":
-            return MetricName("workload_sf", self.level), 1 - self.quantity.argument
+        named = self.quantity
+        if (
+            isinstance(named, MetricName)
+            and named.kind == "workload_quantile"
+            and np.isscalar(self.level)
+        ):
+            return MetricName("workload_sf", self.level), 1 - named.argument
         return self.quantity, self.level
 
 
@@ -59,6 +64,11 @@ class Goal(NamedTuple):
             )
         name = "cost" if objective is None else objective
         return cls(_spoken(name), parse_metric(name), tuple(found))
+
+    def with_limit(self, metric: str, levels: np.ndarray) -> "Goal":
+        """With one more upper limit, which has a level for each case."""
+        limit = Limit(_spoken(metric), parse_metric(metric), levels)
+        return self._replace(limits=(*self.limits, limit))
 
     @property
     def measured(self) -> list[Quantity]:

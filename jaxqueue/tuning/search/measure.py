@@ -126,10 +126,14 @@ class Meter:
     ) -> tuple[T, Numbers]:
         """`program(solver, model, *rows)` in batches. It gives a result, and each row's status."""
 
-        def attempt(solver: Solver) -> tuple[T, Numbers]:
-            return in_batches(functools.partial(program, solver, self._model), size, *rows)
+        def settled(*rows: Any) -> tuple[T, Numbers]:
+            def attempt(solver: Solver) -> tuple[T, Numbers]:
+                return in_batches(functools.partial(program, solver, self._model), size, *rows)
 
-        return self._solver.run(attempt, lambda found: found[1])
+            return self._solver.run(attempt, lambda found: found[1])
+
+        # A row that needs finer grids should not send all the others there.
+        return in_batches(settled, size, *rows) if self.is_dear else settled(*rows)
 
     def _as_steps(self, tuned: Rows, fixed: Rows) -> tuple[Rows, Rows]:
         if self.curve is renamed:

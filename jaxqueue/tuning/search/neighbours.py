@@ -2,17 +2,20 @@
 
 A few anchors, spread over the grid, get the full search. Their local optima are starts for all
 other points, which get a light one. Then optima pass between neighbours until none gains by it.
+
+Response times take too long for that. With them there are fewer anchors, and every other point
+descends once, from between the nearest points that are done.
 """
 
-import math
+import itertools
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from jaxqueue.tuning.search.problem import Problem, is_solved
-from jaxqueue.tuning.search.runs import GAIN, Runs
+from jaxqueue.tuning.search.runs import GAIN, TOLERANCE, Runs
 from jaxqueue.tuning.search.search import Search
-from jaxqueue.tuning.search.sieves import MET, rivalling, spread_out
+from jaxqueue.tuning.search.sieves import MET, lagrangian, rivalling, spread_out
 
 _POINTS_FOR_EACH_ANCHOR, _LEAST_ANCHORS = 32, 8
 _SHARED_STARTS, _LIGHTER = 24, 32
@@ -23,8 +26,12 @@ def search_grid(
     search: Search, shape: tuple[int, ...], given: np.ndarray, advance: Callable[[float], None]
 ) -> Runs:
     """The best run at each point. `advance` is told of work done, which adds up to one."""
-    problem, anchors = search.problem, _anchors(shape)
-    others = np.setdiff1d(np.arange(problem.count), anchors)
+    problem = search.problem
+    places = np.indices(shape).reshape(len(shape), -1).T / np.maximum(np.array(shape) - 1, 1)
+    least = 2 ** np.count_nonzero(places[-1]) if problem.meter.is_dear else _LEAST_ANCHORS
+    count = int(np.clip(problem.count // _POINTS_FOR_EACH_ANCHOR, least, 64))
+    in_turn = _far_apart(places, problem.count if problem.meter.is_dear else count)
+    anchors = np.sort(in_turn[:count])
     best, optima = [], []
     for cases in _portions(problem, anchors, _LIGHTER):
         found, first = search.explore(cases, given)
@@ -36,9 +43,15 @@ def search_grid(
     light = search._replace(
         draws=draws, trials=2, starts=2, moves=moves, leaps=min(search.leaps, 1)
     )
-    for cases in _portions(problem, others):
-        best.append(light.explore(cases, given)[0])
-        advance(0.5 * len(cases) / len(others))
+    others = np.setdiff1d(np.arange(problem.count), anchors)
+    if problem.meter.is_dear:
+        for case in in_turn[count:]:
+            best.append(_between(search, Runs.joined(best), places, case))
+            advance(0.5 / len(others))
+    else:
+        for cases in _portions(problem, others):
+            best.append(light.explore(cases, given)[0])
+            advance(0.5 * len(cases) / len(others))
     shared, best = _shared(search, Runs.joined(best).winners(), shape), []
     for cases in _portions(problem, shared.case):
         best.append(search.polish(shared.take(cases)))
@@ -46,16 +59,48 @@ def search_grid(
     return Runs.joined(best)
 
 
-def _anchors(shape: tuple[int, ...]) -> np.ndarray:
-    """Points as far from one another as can be, from the first corner on."""
-    count = math.prod(shape)
-    places = np.indices(shape).reshape(len(shape), -1).T / np.maximum(np.array(shape) - 1, 1)
-    wanted = np.clip(count // _POINTS_FOR_EACH_ANCHOR, _LEAST_ANCHORS, 64)
-    gaps, chosen = np.full(count, np.inf), []
-    for _ in range(min(count, wanted)):
+def never_rising(
+    problem: Problem, best: Runs, shape: tuple[int, ...], orders: dict[int, np.ndarray]
+) -> Runs:
+    """What meets a limit meets a looser one. `orders` sorts each axis of limits, by its place."""
+    points = np.arange(problem.count).reshape(shape)
+    for axis, order in orders.items():
+        for givers, takers in itertools.pairwise(np.moveaxis(points, axis, 0)[order]):
+            tighter, own = best.take(np.ravel(givers)), best.take(np.ravel(takers))
+            # Of two that rounding alone parts, both points get the same.
+            rows = np.flatnonzero(tighter.feasible & (tighter.rank <= own.rank + GAIN / 10))
+            if len(rows):
+                own, position = own.take(rows), tighter.position[rows]
+                scores = problem.score(own.case, position[:, None])[:, 0]
+                # What gains more than a descent could have missed has not been tested here.
+                gain = np.where(own.settled, own.rank - tighter.rank[rows], np.inf)
+                reduction = np.where(gain < TOLERANCE, own.reduction, np.inf)
+                best = best.put(own.case, own.at(position, scores)._replace(reduction=reduction))
+    return best
+
+
+def _far_apart(places: np.ndarray, count: int) -> np.ndarray:
+    """Points in turn, each as far from those before it as can be, from the first corner on."""
+    gaps, chosen = np.full(len(places), np.inf), []
+    for _ in range(min(len(places), count)):
         chosen.append(gaps.argmax())
         gaps = np.minimum(gaps, np.linalg.norm(places - places[chosen[-1]], axis=1))
-    return np.sort(chosen)
+    return np.array(chosen)
+
+
+def _between(search: Search, done: Runs, places: np.ndarray, case: int) -> Runs:
+    """One descent, from the optimum of one of the two nearest points, or from between the two."""
+    problem = search.problem
+    distances = np.linalg.norm(places[done.case] - places[case], axis=1)
+    nearest = np.argsort(distances + np.where(is_solved(done.scores), 0, np.inf))[:2]
+    near, weights = done.take(nearest), 1 / distances[nearest] / np.sum(1 / distances[nearest])
+    positions = problem.box.nearest(np.vstack([weights @ near.position, near.position]))
+    scores = problem.score(np.array([case]), positions[None])[0]
+    if not is_solved(scores).any():
+        return search.explore(np.array([case]), positions)[0]
+    start = [lagrangian(scores, weights @ near.multipliers).argmin()]
+    runs = Runs.starting(np.array([case]), positions[start], scores[start])
+    return search.descend(runs, lambda _, runs: ~(runs.settled & runs.feasible))
 
 
 def _distinct(problem: Problem, runs: Runs) -> np.ndarray:
@@ -81,7 +126,11 @@ def _shared(search: Search, best: Runs, shape: tuple[int, ...]) -> Runs:
             positions = best.position[givers[part]]
             scores = problem.score(takers[part], positions[:, None])[:, 0]
             runs = Runs.starting(takers[part], positions, scores)
-            found.append(search.descend(runs, rivalling(problem.box, best.take(takers[part]))))
+            if problem.meter.is_dear:
+                rivals = best.take(runs.case)
+                promise = lagrangian(scores, rivals.multipliers) < rivals.rank - TOLERANCE
+                runs = runs.take(promise | ~rivals.settled)
+            found.append(search.descend(runs, rivalling(problem.box, best.take(runs.case))))
         before, best = best, Runs.joined(found).winners()
         news = best.rank < before.rank - GAIN
     return best

@@ -63,12 +63,14 @@ class Scale(NamedTuple):
 
 
 class Problem:
-    """One model, or one for each case. A case is a row of `cases`, values that are not tuned."""
+    """One model, or one for each case. A case is a row of `cases`, values that are not tuned, and
+    a level of each limit that has several."""
 
     def __init__(self, model: Model, bounds: dict[str, Bounds], goal: Goal, cases: Rows) -> None:
         self.model, self.goal, self.cases = model, goal, cases
         self.box = Box(model, bounds, goal.tails)
-        self.count = len(next(iter(cases.values()), [0]))
+        by_case = [*cases.values(), *(x.level for x in goal.limits if np.ndim(x.level))]
+        self.count = len(by_case[0]) if by_case else 1
         self.evaluations = 0
         # Bounds on a formula's parameters cannot keep its speeds within a power table. Two more
         # limits do, and the search sees a wider table so that it can step over them.
@@ -130,12 +132,13 @@ class Problem:
 
     def _scale_for(self, goal: Goal) -> Scale:
         column = np.array([self.meter.quantities.index(q) for q in goal.measured])
-        ends = [(limit.as_measured()[1], limit.side, limit.slack) for limit in goal.limits]
         is_own = column >= len(self.meter.kinds)
-        level, side, slack = np.array([(float(not is_own[0]), 1, 0), *ends], float).T
-        size = np.tile(abs(level), (self.count, 1))
+        levels = [float(not is_own[0]), *(limit.as_measured()[1] for limit in goal.limits)]
+        level = np.column_stack([np.broadcast_to(each, self.count) for each in levels])
+        side, slack = np.array([(1, 0), *((x.side, x.slack) for x in goal.limits)], float).T
+        size = abs(level)
         # Where no level gives a size, it is one that is small beside the function's own values.
-        if len(unsized := np.flatnonzero(level == 0)):
+        if len(unsized := np.flatnonzero(level[0] == 0)):
             positions = draws(self.box, 64, np.random.default_rng(0))
             for case in range(self.count):
                 asked = self.measure(np.full(len(positions), case), positions).asked

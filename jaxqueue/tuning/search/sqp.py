@@ -3,6 +3,7 @@
 It serves few parameters, where it lands exactly on bounds, limits and kinks in a few dozen steps.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,8 @@ from jaxqueue.tuning.search.quadratic import MOST_MULTIPLIER, QuadraticStep, bes
 from jaxqueue.tuning.search.runs import BINDING, Runs, Sieve
 
 # Limits are aimed at from this far inside, so that rounding cannot break them.
-_MARGIN = 1e-9
+# A response time is rough in its seventh digit, as its grid moves with the model.
+_MARGIN, _DEAR_MARGIN = 1e-9, 2e-6
 # A run goes on far past the tolerance, since its curvature is only an estimate. Response times
 # have fewer digits, and a tolerance 100 times as wide.
 _GOAL, _DEAR_GOAL = 1e-12, 1e-7
@@ -56,12 +58,14 @@ def descend_by_sqp(problem: Problem, runs: Runs, sieve: Sieve) -> Runs:
 def _turn(problem: Problem, state: _State, upwards: bool) -> tuple[_State, np.ndarray]:
     """The state after one step, and which runs have further to go."""
     runs, radius, goal = state.runs, state.radius, _DEAR_GOAL if problem.meter.is_dear else _GOAL
+    margin = _DEAR_MARGIN if problem.meter.is_dear else _MARGIN
+    merit_of = functools.partial(_merit, margin=margin)
     chart = Chart(problem.box, runs.position, upwards)
     slopes = problem.slopes(runs.case, chart.just_inside(), runs.scores)
     known = np.isfinite(slopes).all(axis=(1, 2))
     slopes = chart.slopes(np.where(known[:, None, None], slopes, 0.0))
     curvature = state.curvature.updated(chart, slopes, runs.multipliers)
-    step = best_step(curvature.hessian, slopes, runs.scores[:, 1:] + _MARGIN, *chart.room(radius))
+    step = best_step(curvature.hessian, slopes, runs.scores[:, 1:] + margin, *chart.room(radius))
     penalty = np.maximum(2 * step.multipliers + 1e-3, state.penalty / 10)
 
     expected, image = (
@@ -69,22 +73,22 @@ def _turn(problem: Problem, state: _State, upwards: bool) -> tuple[_State, np.nd
         np.matvec(curvature.hessian, step.move),
     )
     expected[:, 0] += np.vecdot(step.move, image) / 2
-    merit, length = _merit(runs.scores, penalty), np.abs(step.move).max(axis=1)
+    merit, length = merit_of(runs.scores, penalty), np.abs(step.move).max(axis=1)
     # A step that the trust region cuts short hides part of what there is to gain.
     hidden = np.where(length < 0.99 * radius, 1.0, _WIDEST / radius)
-    this_side = np.where(known & step.found, (merit - _merit(expected, penalty)) * hidden, np.inf)
+    this_side = np.where(known & step.found, (merit - merit_of(expected, penalty)) * hidden, np.inf)
     reduction = np.maximum(this_side, np.where(chart.on_kink, state.other_side, 0.0))
 
     positions = chart.positions(_STRETCHES[:, None] * step.move[:, None])
     scores = problem.score(runs.case, positions)
-    is_spoilt = merit - _merit(scores[:, 0], penalty) < reduction / 2
+    is_spoilt = merit - merit_of(scores[:, 0], penalty) < reduction / 2
     if np.any(is_spoilt & (step.multipliers > BINDING).any(axis=1)):
         back = _corrected(chart, slopes, step, scores - runs.scores[:, None])
         positions, scores = (
             np.hstack([positions, back]),
             np.hstack([scores, problem.score(runs.case, back)]),
         )
-    merits = _merit(scores, penalty[:, None])
+    merits = merit_of(scores, penalty[:, None])
     stretch = _STRETCHES[merits.argmin(axis=1) % len(_STRETCHES)] * (merits.min(axis=1) < merit)
     radius = np.where(this_side > goal, _next_radius(radius, length, stretch), radius)
     going = (reduction > goal) & (radius > 1e3 * goal)
@@ -101,9 +105,9 @@ def _turn(problem: Problem, state: _State, upwards: bool) -> tuple[_State, np.nd
     return _State(runs, curvature, radius, penalty, this_side), going
 
 
-def _merit(scores: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+def _merit(scores: np.ndarray, penalty: np.ndarray, margin: float) -> np.ndarray:
     """The objective, with a penalty on each limit that is broken or nearly so."""
-    return scores[..., 0] + np.vecdot(np.maximum(scores[..., 1:] + _MARGIN / 2, 0), penalty)
+    return scores[..., 0] + np.vecdot(np.maximum(scores[..., 1:] + margin / 2, 0), penalty)
 
 
 def _next_radius(radius: np.ndarray, length: np.ndarray, stretch: np.ndarray) -> np.ndarray:
