@@ -25,16 +25,19 @@ UNROLLED = 12
 _GROUP = 64
 
 
-def batch_last(function: Callable[..., T], in_groups: bool = False) -> Callable[..., T]:
+def batch_last(
+    function: Callable[..., T], in_groups: bool = False, if_alone: Callable[..., T] | None = None
+) -> Callable[..., T]:
     """Turn a function of arrays with a batch axis last into one of a single model's arrays.
 
     Under `vmap`, the function gets the whole batch, or `in_groups` a few rows at a time on a CPU.
-    Keyword arguments must be constants.
+    Keyword arguments must be constants. `if_alone` takes its place for a model that is in no batch.
+    A derivative always goes through the function itself, with one lane and any batch first.
     """
 
     @functools.wraps(function)
     def call(*arguments: Any, **constants: Any) -> T:
-        def alone(*arguments: Any) -> T:
+        def alone(function: Callable[..., T], *arguments: Any) -> T:
             found = function(*jax.tree.map(lambda x: x[..., None], arguments), **constants)
             return jax.tree.map(lambda x: x[..., 0], found)
 
@@ -60,11 +63,13 @@ def batch_last(function: Callable[..., T], in_groups: bool = False) -> Callable[
 
         # `jit` keeps the function's constants inside. As operands they would fail a conditional
         # whose rows disagree, which gives rows to every operand.
-        mapped = jax.custom_batching.custom_vmap(jax.jit(alone))
+        mapped = jax.custom_batching.custom_vmap(
+            jax.jit(functools.partial(alone, if_alone or function))
+        )
         mapped.def_vmap(together)
         # `custom_vmap` has no reverse mode, so derivatives go around it.
         whole = jax.custom_jvp(lambda *arguments: mapped(*arguments))
-        rule = functools.partial(jvp_of_moving, lambda arguments: alone(*arguments))
+        rule = functools.partial(jvp_of_moving, lambda arguments: alone(function, *arguments))
         whole.defjvp(rule, symbolic_zeros=True)
         return whole(*jax.tree.map(jnp.asarray, arguments))
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxqueue.numerics.control import by_platform
+
 _BIAS = 1023
 _MANTISSA_BITS = 52
 _NOTHING = -(2**61)
@@ -138,5 +140,5 @@ def sums_before(amounts: Scaled, reverse: bool = False) -> Scaled:
         return amounts._replace(value=lax.cumsum(lax.pad(amounts.value, 0.0, shift), 0, reverse))
 
     if isinstance(amounts.exponent, NoExponent):
-        return lax.platform_dependent(amounts, cpu=in_turn, default=at_once)
+        return by_platform(amounts, cpu=in_turn, default=at_once)
     return in_turn(amounts)

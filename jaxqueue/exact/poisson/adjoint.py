@@ -100,24 +100,32 @@ def _along(slopes: Array, tangent: Array) -> Array:
 def _solved(queue: Queue, threshold: Array, passes: Callable) -> tuple[Cycle, Any]:
     # A value alone has too few loops in a step to gain from groups.
     in_groups = passes is not _one_pass and queue.tables is not None
-    return batch_last(_in_lanes, in_groups)(queue, threshold, passes=passes)
+    return batch_last(_in_lanes, in_groups, _alone)(queue, threshold, passes=passes)
 
 
 def _in_lanes(queue: Queue, threshold: Array, passes: Callable) -> tuple[Cycle, Any]:
     """The passes, with the tables unless a wanted lane does not fit them."""
-    cut, lanes = Cut.at(queue, threshold), max(queue.lanes, len(threshold))
-
-    def solve(queue: Queue) -> tuple[Cycle, Any]:
-        cycle, slopes = passes(queue, cut)
-        return in_every_lane((cycle._replace(active=cycle.active.with_exponent()), slopes), lanes)
-
+    cut = Cut.at(queue, threshold)
+    solve = functools.partial(_by_passes, passes, cut)
     if queue.tables is None or queue.trusts_tables:
         return solve(queue)
-    if lanes == 1:
-        # One row gains too little from the tables to be worth compiling both forms.
-        return solve(queue._replace(tables=None))
     unfit = anywhere(queue.wanted & ~fits_tables(queue, threshold))
     return lax.cond(unfit, lambda: solve(queue._replace(tables=None)), lambda: solve(queue))
+
+
+def _alone(queue: Queue, threshold: Array, passes: Callable) -> tuple[Cycle, Any]:
+    """One row gains too little from the tables to be worth compiling both forms."""
+    cut = Cut.at(queue, threshold)
+    if not queue.trusts_tables:
+        queue = queue._replace(tables=None).made_ready(cut.parts, by_rate=passes is not _one_pass)
+    return _by_passes(passes, cut, queue)
+
+
+def _by_passes(passes: Callable, cut: Cut, queue: Queue) -> tuple[Cycle, Any]:
+    """In the same shapes, with or without the tables."""
+    cycle, slopes = passes(queue, cut)
+    cycle = cycle._replace(active=cycle.active.with_exponent())
+    return in_every_lane((cycle, slopes), max(queue.lanes, len(cut.threshold)))
 
 
 def _one_pass(queue: Queue, cut: Cut) -> tuple[Cycle, None]:

@@ -18,7 +18,7 @@ from jaxqueue.exact.staircase import Staircase, Step
 from jaxqueue.model.jobs import PhaseType
 from jaxqueue.numerics.blocks import ARRIVAL_RADIUS, Blocks, Series, blocks, doublings, plain_blocks
 from jaxqueue.numerics.chain import Chain
-from jaxqueue.numerics.control import entry
+from jaxqueue.numerics.control import by_platform, entry
 from jaxqueue.numerics.lanes import UNROLLED, batch_size, in_every_lane
 from jaxqueue.numerics.precision import Numbers
 from jaxqueue.numerics.scaled import NoExponent, Scaled
@@ -31,6 +31,8 @@ _MODERATE, _GROWTH = 1e30, 200.0
 _FEW_EDGES, _USUAL_DOUBLINGS = 16, 5
 # A GPU fuses this many steps into few launches.
 _GPU_STEPS = 10
+# Entries of the blocks that are made beforehand.
+_MOST_READY = 2**16
 
 
 class Jobs(NamedTuple):
@@ -52,12 +54,28 @@ class Jobs(NamedTuple):
         return cls(chain, *moments, series, chain.renewal_series(order))
 
 
+class Ready(NamedTuple):
+    """The blocks of a single row's steps, and then of some parts of steps, made beforehand."""
+
+    blocks: Blocks
+    rate: Float[Array, "1"]
+    by_rate: Float[Array, "stretches phases+1 columns 1"] | None  # the derivative of the matrices
+
+    def at(self, index: Array | int, rate: Array) -> Blocks:
+        """The rate must be the one that they were made for, but it may have a tangent."""
+        found = entry(self.blocks, index)
+        if self.by_rate is None:
+            return found
+        return found._replace(matrix=found.matrix + self.by_rate[index] * (rate - self.rate))
+
+
 class Queue(NamedTuple):
     rate: Float[Array, "*#lanes"]
     jobs: Jobs
     stairs: Staircase
     wanted: Bool[Array, "*#lanes"]  # false in a row of a batch whose result will be thrown away
     tables: Tables | None = None
+    ready: Ready | None = None
 
     @property
     def lanes(self) -> int:
@@ -118,8 +136,30 @@ class Queue(NamedTuple):
         parts = Step(start, x - start, speed, draw), Step(x, end - x, speed, draw)
         return jax.tree.map(lambda *both: jnp.stack(jnp.broadcast_arrays(*both)), *parts)
 
+    def made_ready(self, parts: Step, by_rate: bool) -> "Queue":
+        """For a single row without tables. It leaves the lanes free, so its steps can take them.
+
+        They are then doubled in one loop, and `blocks` must be asked for these parts only.
+        """
+        stretches = jax.tree.map(lambda *both: jnp.concatenate(both)[:, 0], self.steps, parts)
+        if len(stretches.start) * (len(self.jobs.remaining) + 2) ** 2 > _MOST_READY:
+            return self
+
+        def made(rate: Array) -> Blocks:
+            series, y = self.jobs.series, self._replace(rate=rate).arrivals(stretches)
+            count = doublings(series, stretches.width, y, self.wanted)
+            found = blocks(series, stretches.width, y, count)
+            return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0)[..., None], found)
+
+        if not by_rate:
+            return self._replace(ready=Ready(made(self.rate), self.rate, None))
+        found, derivative = jax.jvp(made, (self.rate,), (jnp.ones(1),))
+        return self._replace(ready=Ready(found, self.rate, derivative.matrix))
+
     def blocks(self, parts: Step) -> list[Blocks]:
         """The blocks of some stretches, each within one step. One call compiles them once."""
+        if self.ready is not None:
+            return [self.ready.at(index, self.rate) for index in range(-len(parts.start), 0)]
         series, y = self.jobs.series, self.arrivals(parts)
         if self.tables is None:
             count = jnp.max(self._doublings(parts))
@@ -148,6 +188,8 @@ class Queue(NamedTuple):
             index, step, key = item
 
             def blocks_in(queue: Queue) -> Blocks | Expansion:
+                if queue.ready is not None:
+                    return queue.ready.at(index, queue.rate)
                 if queue.tables is None:
                     return blocks(queue.jobs.series, step.width, queue.arrivals(step), key)
                 return queue.tables.blocks(key, queue.arrivals(step), is_reread=reverse)
@@ -164,7 +206,7 @@ class Queue(NamedTuple):
             last, each = scan(state)
         else:
             on_gpu = functools.partial(scan, unroll=_GPU_STEPS)
-            last, each = lax.platform_dependent(state, cpu=scan, default=on_gpu)
+            last, each = by_platform(state, cpu=scan, default=on_gpu)
         # This changes nothing. But XLA vectorises a step only if its results stay in the state.
         return last, jax.tree.map(lambda a, b: a.at[0 if reverse else -1].set(b), each, last)
 
