@@ -1,7 +1,8 @@
 """What a program computes for one row, and the computations that give its derivatives.
 
 A derivative is split as `jax.linearize` splits it. `Linearised` gives the results and the
-residuals, `Tangent` is the linear map that those define, and `Transposed` is its transpose. Each
+residuals, `Tangent` is the linear map that those define, and `Transposed` is its transpose. Where
+nothing will be transposed, `Forward` does the work of the first two, and stores no residuals. Each
 is a computation again, so derivatives go to any order.
 
 A computation is traced only if it has to be. Its name says how it was derived, and under that name
@@ -85,6 +86,13 @@ class Computation:
 
     def __repr__(self) -> str:
         return type(self).__name__
+
+    def depending_on(self, inputs: Sequence[bool]) -> list[bool]:
+        """For each output, whether it may depend on any of these inputs."""
+        return [True] * len(self.outputs)
+
+    def forward(self, moving: Places) -> "Forward":
+        return self._derive(Forward, moving)
 
     def linearised(self, moving: Places) -> "Linearised":
         return self._derive(Linearised, moving)
@@ -183,20 +191,60 @@ class _Derived(Computation):
         self.parent = parent
 
 
-class _LinearFacts(NamedTuple):
+class _DerivativeFacts(NamedTuple):
     outputs: Types
     results: int  # how many of the outputs are the parent's
     moved: Places  # those of them that have a derivative
-    residuals: Places  # among the inputs and the outputs together. The first is `is_sound`.
+    residuals: Places = ()  # among the inputs and the outputs together. The first is `is_sound`.
 
 
-class Linearised(_Derived):
-    """The parent's outputs, then `is_sound`, then the residuals that are not among those."""
+class _Derivative(_Derived):
+    """In the parent's `moving` inputs. Its first outputs are the parent's."""
+
+    def __init__(self, parent: Computation, moving: Places, more_inputs: Types = ()) -> None:
+        super().__init__(parent, parent.inputs + more_inputs, moving)
+        self.moving = moving
+
+    def _of_moving(self, arrays: Sequence[Array], moved: list[int]) -> Callable[..., tuple]:
+        """A function that gives the results that move, and then all. It lists those in `moved`."""
+
+        def function(*changed: Array) -> tuple[list[Array], list[Array]]:
+            now = dict(enumerate(arrays)) | dict(zip(self.moving, changed, strict=True))
+            results = self.parent.apply(*now.values())
+            moved.extend(_having_tangents(results))
+            return [results[i] for i in moved], results
+
+        return function
+
+
+class Forward(_Derivative):
+    """From the parent's inputs and some tangents, its outputs and their tangents."""
 
     def __init__(self, parent: Computation, moving: Places) -> None:
-        super().__init__(parent, parent.inputs, moving)
-        self.moving = moving
-        self._linear: Callable[..., Callable]
+        super().__init__(parent, moving, tuple(parent.inputs[i] for i in moving))
+
+    def is_sound(self, inputs: Sequence[Array], outputs: Sequence[Array]) -> Array:
+        return self.parent.is_sound(inputs, outputs[: self.facts.results])
+
+    def depending_on(self, inputs: Sequence[bool]) -> list[bool]:
+        on_primals = any(inputs[: len(self.parent.inputs)])
+        return [on_primals] * self.facts.results + [True] * len(self.facts.moved)
+
+    def _define(self, *arrays: Array) -> list[Array]:
+        count = len(self.parent.inputs)
+        moved: list[int] = []
+        function = self._of_moving(arrays[:count], moved)
+        primals = tuple(arrays[i] for i in self.moving)
+        _, changes, results = jax.jvp(function, primals, arrays[count:], has_aux=True)
+        outputs = [*results, *_guarded(self.parent.is_sound(arrays, results), changes)]
+        self._learn(_DerivativeFacts(_types(outputs), len(results), tuple(moved)))
+        return outputs
+
+
+class Linearised(_Derivative):
+    """The parent's outputs, then `is_sound`, then the residuals that are not among those."""
+
+    _linear: Callable[..., Callable]
 
     def apply(self, *arrays: Array) -> list[Array]:
         # The linear map comes out of the same trace as its residuals, so there is only one.
@@ -215,13 +263,7 @@ class Linearised(_Derived):
 
     def _define(self, *arrays: Array) -> list[Array]:
         moved: list[int] = []
-
-        def function(*changed: Array) -> tuple[list[Array], list[Array]]:
-            now = dict(enumerate(arrays)) | dict(zip(self.moving, changed, strict=True))
-            results = self.parent.apply(*now.values())
-            moved.extend(_having_tangents(results))
-            return [results[i] for i in moved], results
-
+        function = self._of_moving(arrays, moved)
         _, linear, results = jax.linearize(
             function, *(arrays[i] for i in self.moving), has_aux=True
         )
@@ -234,7 +276,7 @@ class Linearised(_Derived):
                 known.append(leaf)
             residuals.append(next(i for i, array in enumerate(known) if leaf is array))
         outputs = [_strongly_typed(array) for array in known[len(arrays) :]]
-        facts = _LinearFacts(_types(outputs), len(results), tuple(moved), tuple(residuals))
+        facts = _DerivativeFacts(_types(outputs), len(results), tuple(moved), tuple(residuals))
         if self._facts not in (None, facts):
             raise RuntimeError(f"A kept program is out of date. Delete {cache.folder()}.")
         self._linear = functools.partial(jax.tree.unflatten, structure)
@@ -258,11 +300,8 @@ class Tangent(_Derived):
     def _define(self, *arrays: Array) -> list[Array]:
         count = len(self.parent.facts.residuals)
         is_sound, *residuals = arrays[:count]
-
-        def guarded(tangents: Sequence[Array]) -> list[Array]:
-            return [jnp.where(is_sound, tangent, 0) for tangent in tangents]
-
-        return guarded(self.parent.linear_map(residuals)(*guarded(arrays[count:])))
+        linear = self.parent.linear_map(residuals)
+        return _guarded(is_sound, linear(*_guarded(is_sound, arrays[count:])))
 
     def is_sound(self, inputs: Sequence[Array], outputs: Sequence[Array]) -> Array:
         return inputs[0]
@@ -308,6 +347,10 @@ def _without_collecting() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+def _guarded(is_sound: Array, tangents: Sequence[Array]) -> list[Array]:
+    return [jnp.where(is_sound, tangent, 0) for tangent in tangents]
 
 
 def _having_tangents(arrays: list[Array]) -> list[int]:

@@ -98,22 +98,42 @@ def _batched(arrays: Sequence, axes: Sequence, *, computation: Computation, maps
         array if axis is None else jnp.moveaxis(array, axis, 0)
         for array, axis in zip(arrays, axes, strict=True)
     ]
-    outputs = bind(computation, (tuple(axis is not None for axis in axes), *maps), moved)
-    return outputs, [0] * len(outputs)
+    has_axis = tuple(axis is not None for axis in axes)
+    outputs = bind(computation, (has_axis, *maps), moved)
+    # `jacfwd` maps the tangents alone, and wants results without that axis.
+    differs = computation.depending_on(has_axis)
+    pairs = [
+        (x, 0) if own or not len(x) else (x[0], None)
+        for x, own in zip(outputs, differs, strict=True)
+    ]
+    return tuple(zip(*pairs, strict=True))
 
 
 def _jvp(arrays: Sequence, tangents: Sequence, *, computation: Computation, maps: Maps) -> tuple:
     moving = _non_zero(tangents)
-    linearised = computation.linearised(moving)
-    outputs = bind(linearised, maps, arrays)
-    facts = linearised.facts
-    known = [*arrays, *outputs]
-    operands = [known[i] for i in facts.residuals] + [tangents[i] for i in moving]
-    changes = bind(linearised.tangent, _maps_of(maps, facts.residuals + moving), operands)
+    given = [tangents[i] for i in moving]
+    if _go_only_forward(given):
+        forward = computation.forward(moving)
+        outputs = bind(forward, _maps_of(maps, (*range(len(arrays)), *moving)), [*arrays, *given])
+        facts = forward.facts
+        changes = outputs[facts.results :]
+    else:
+        linearised = computation.linearised(moving)
+        outputs = bind(linearised, maps, arrays)
+        facts = linearised.facts
+        known = [*arrays, *outputs]
+        operands = [known[i] for i in facts.residuals] + given
+        changes = bind(linearised.tangent, _maps_of(maps, facts.residuals + moving), operands)
     by_place = dict(zip(facts.moved, changes, strict=True))
     results = outputs[: facts.results]
     zeros = (ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results)
     return results, [by_place.get(i, zero) for i, zero in enumerate(zeros)]
+
+
+def _go_only_forward(tangents: Sequence) -> bool:
+    """Whether they are numbers, or a basis that `jacfwd` maps. JAX may transpose any others."""
+    kinds = {type(tangent).__name__ for tangent in tangents if isinstance(tangent, jax.core.Tracer)}
+    return kinds <= {"BatchTracer"}
 
 
 def _transpose(cotangents: Sequence, *arrays: Any, computation: Computation, maps: Maps) -> list:

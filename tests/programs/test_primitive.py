@@ -39,11 +39,13 @@ NESTINGS = {
         lambda x, s: jax.vmap(over_rows(f), (None, 0))(x, s * np.arange(4)).sum(), (0, 1)
     ),
     "forward": lambda f: jax.jacfwd(over_rows(f), (0, 1)),
+    "forward twice": lambda f: jax.jacfwd(jax.jacfwd(over_rows(f), (0, 1)), 1),
     "Hessian": lambda f: jax.hessian(over_rows(f), (0, 1)),
     "reverse of forward": lambda f: jax.grad(jax.jacfwd(over_rows(f), 1), (0, 1)),
     "third order": lambda f: jax.grad(jax.grad(jax.grad(over_rows(f), 1), 1), (0, 1)),
     "twice through a scan": lambda f: jax.grad(jax.grad(in_a_scan(f), 1), (0, 1)),
     "grad of jit of checkpoint": lambda f: jax.grad(jax.jit(jax.checkpoint(over_rows(f))), 1),
+    "twice through a checkpoint": lambda f: jax.grad(jax.checkpoint(jax.grad(over_rows(f), 1)), 1),
     "jit of it all": lambda f: jax.jit(jax.hessian(over_rows(f), 1)),
 }
 
@@ -55,8 +57,16 @@ def test_every_nesting_gives_what_jax_gives(name):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-12), found, expected)
 
 
+def test_forward_mode_stores_no_residuals():
+    hessian = jax.hessian(lambda x: PROGRAM(x, 0.4)["value"])
+    operations = jax.make_jaxpr(hessian)(ROWS[0]).eqns
+    found = [repr(each.params["computation"]) for each in operations if "maps" in each.params]
+    assert found == ["Forward", "Forward"]
+
+
+@pytest.mark.parametrize("derive", [jax.grad, jax.jacfwd])
 @pytest.mark.parametrize("order", [1, 2, 3])
-def test_a_row_that_is_not_sound_leaves_a_shared_derivative_alone(order):
+def test_a_row_that_is_not_sound_leaves_a_shared_derivative_alone(order, derive):
     @Program
     def root(x, shared):
         value = jnp.sqrt(x * jnp.exp(shared))
@@ -66,7 +76,7 @@ def test_a_row_that_is_not_sound_leaves_a_shared_derivative_alone(order):
         return jnp.nansum(jax.vmap(root, (0, None))(np.array([4.0, -1.0]), shared))
 
     for _ in range(order):
-        derivative = jax.grad(derivative)
+        derivative = derive(derivative)
     assert derivative(0.0) == pytest.approx(2 * 0.5**order, rel=1e-14)
 
 
