@@ -24,8 +24,8 @@ NAMES = (
         "bursts",
         "tails",
     ),
-    "response",
-    *("tuning", "tuning_quality", "tuning_grid", "tuning_release"),
+    *("response", "first_calls"),
+    *("tuning", "tuning_quality", "tuning_grid", "tuning_limits", "tuning_release"),
     *("simulation", "replay", "advice"),
     *("reading", "fit", "prediction", "traces", "refusals", "program_cache"),
 )

@@ -16,10 +16,10 @@ ROOT = Path(__file__).parents[1]
 
 
 @contextmanager
-def both_versions():
+def both_versions(caches=None):
     """For "now" and "before", a function that runs `function(*arguments)` with that version.
 
-    Each is a new process with an empty cache.
+    Each is a new process with an empty cache, unless a folder for their `caches` is given.
     """
     command = ["git", "archive", "--format=zip", COMMIT, "jaxqueue"]
     archive = subprocess.run(command, cwd=ROOT, capture_output=True)
@@ -27,20 +27,23 @@ def both_versions():
         sys.exit(f"This benchmark needs a clone with commit {COMMIT}. Try git fetch --unshallow.")
     with tempfile.TemporaryDirectory() as folder:
         zipfile.ZipFile(io.BytesIO(archive.stdout)).extractall(folder)
-        with _process(ROOT) as now, _process(Path(folder)) as before:
+        with (
+            _process(ROOT, Path(caches or folder, "now")) as now,
+            _process(Path(folder), Path(caches or folder, "before")) as before,
+        ):
             yield {"now": now, "before": before}
 
 
 @contextmanager
-def _process(folder):
+def _process(folder, cache):
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
-    with tempfile.TemporaryDirectory() as cache, pool:
+    with pool:
         pool.submit(_import_from, folder, cache).result()
         yield lambda function, *arguments: pool.submit(function, *arguments).result()
 
 
 def _import_from(folder, cache):
-    os.environ["XDG_CACHE_HOME"] = cache
+    os.environ["XDG_CACHE_HOME"] = str(cache)
     sys.path.insert(0, str(folder))
     import jaxqueue
 

@@ -1,7 +1,7 @@
 """Models that several test files use."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import jax
@@ -47,6 +47,16 @@ def random_model(seed, phases=3, edges=None):
     steps = jq.Steps(np.cumsum(rng.uniform(0.1, 2, edges)), speeds)
     costs = jq.Costs(*rng.uniform(0.1, 2, 3), rng.uniform(0, 30), exponent=rng.uniform(1.5, 3))
     return jq.Model(rate, jq.PhaseType(initial, generator), steps, rng.uniform(0, 8), costs)
+
+
+def spoilt(solver):
+    """The solver with shared tables that are a little wrong, to show whether they are read."""
+    method = solver.method
+    if method.tables is None:
+        widths = method.widths._replace(distinct=method.widths.distinct * 0.999)
+        return replace(solver, method=replace(method, widths=widths))
+    tables = replace(method.tables, steps=method.tables.steps * 0.999)
+    return replace(solver, method=replace(method, tables=tables))
 
 
 @jax.tree_util.register_dataclass

@@ -11,7 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxqueue as jq
-from tests.models import COSTS, random_model
+from jaxqueue.exact.evaluate import metrics_of
+from jaxqueue.exact.solver import Solver
+from tests.models import COSTS, random_model, spoilt
 from tests.processes import unoptimised
 
 pytestmark = [pytest.mark.slow, pytest.mark.optimised, pytest.mark.usefixtures("x64")]
@@ -20,7 +22,10 @@ KINDS = ["plain", "stiff", "overloaded", "nearly unstable", "threshold on an edg
 
 
 def logs(model):
-    found = jq.evaluate(model)
+    return logs_of(jq.evaluate(model))
+
+
+def logs_of(found):
     return jnp.log(jnp.array([found.cost, found.mean_workload, found.mean_power, found.p_active]))
 
 
@@ -88,6 +93,15 @@ def test_a_batch_that_shares_tables(jobs):
     def row(speeds, threshold):
         return model.replace(speeds=speeds, wake_threshold=threshold)
 
-    found = jax.jit(jax.vmap(lambda *own: by_adjoint(row(*own), ones)))(speeds, thresholds)
+    @jax.jit
+    def by_tables(solver):
+        def in_row(own, *values):
+            return logs_of(metrics_of(solver, scaled(row(*values), own))[0])
+
+        return jax.vmap(jax.jacrev(in_row), (None, 0, 0))(ones, speeds, thresholds)
+
+    solver = Solver.of(model, varying={"speeds": speeds}).attempts[0]
+    found = by_tables(solver)
+    assert np.all(by_tables(spoilt(solver))["arrival_rate"] != found["arrival_rate"])
     for i, own in enumerate(zip(speeds, thresholds, strict=True)):
         assert_close({n: v[i] for n, v in found.items()}, by_forward_mode(row(*own), ones))

@@ -7,7 +7,7 @@ import pytest
 
 import jaxqueue as jq
 from jaxqueue.model.model import parameters
-from tests.models import PAPER, random_model
+from tests.models import PAPER, mm1, random_model
 from tests.oracles import printed
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
@@ -131,6 +131,15 @@ def test_two_derivatives_of_a_quantile():
     found = jax.jit(lambda r1: jax.jvp(jax.grad(level), (r1,), (1.0,)))(1.0)
     for order, derivative in enumerate(found, 1):
         assert derivative == pytest.approx(differences(level, 1.0, 1e-2, order), rel=1e-7)
+
+
+@pytest.mark.parametrize("sleep_delay", [None, 0.0], ids=["paper", "beyond"])
+def test_reverse_mode_twice_on_a_moment(sleep_delay):
+    # M/M/1 at speed one has E[Z²] = 2λ / (1 - λ)².
+    def moment(rate):
+        return jq.workload(mm1(0.5).replace(arrival_rate=rate, sleep_delay=sleep_delay)).moment(2)
+
+    assert jax.grad(jax.grad(moment))(0.5) == pytest.approx(4 * (2 + 0.5) / 0.5**4, rel=1e-10)
 
 
 def test_under_a_conditional_whose_rows_disagree():

@@ -1,15 +1,19 @@
-"""Batches that share tables, beside single models, which the reference models hold to 1e-12."""
+"""Batches that share tables, beside single models, which the reference models hold to 1e-12.
+
+Each test shows that the tables were read: with tables that are spoilt, the answers change.
+"""
 
 import jax
 import numpy as np
 import pytest
 
 import jaxqueue as jq
+from jaxqueue.exact.evaluate import metrics_of
 from jaxqueue.exact.method import TRY_AGAIN
 from jaxqueue.exact.solver import Solver
 from jaxqueue.model.metrics import METRIC_NAMES, priced
 from jaxqueue.programs.program import program
-from tests.models import CASES, COSTS, PAPER, case_model
+from tests.models import CASES, COSTS, PAPER, case_model, spoilt
 from tests.oracles import printed
 
 pytestmark = [pytest.mark.slow, pytest.mark.optimised, pytest.mark.usefixtures("x64")]
@@ -27,7 +31,10 @@ def by_tables(model, rows):
     solver = Solver.of(model, varying={name: values[:0] for name, values in rows.items()})
     assert len(solver.attempts) == 2
     first = solver.attempts[0]
-    return priced(jax.device_get(solved(first, model, rows)), model.costs.weights)
+    found, other = (jax.device_get(solved(each, model, rows)) for each in (first, spoilt(first)))
+    fits = found.status == jq.Status.OK
+    assert np.all((found.mean_workload != other.mean_workload)[fits])
+    return priced(found, model.costs.weights)
 
 
 def assert_like_single_models(model, rows, found, rtol=1e-12):
@@ -74,11 +81,13 @@ def test_the_reference_models_in_steps_that_fit_the_tables():
         fine = np.union1d(edges, edges[-1] * np.arange(1, 512 - len(edges)) / 509.5)
         speeds = np.array(case["speeds"])[np.searchsorted(edges, fine)]
         model = model.replace(speed=jq.Steps(fine, np.append(speeds, case["speeds"][-1])))
-        found = jq.sweep(model, points={"arrival_rate": [case["arrival_rate"]] * 2}).isel(point=0)
-        tried += 1
+        rows = {"arrival_rate": np.full(2, case["arrival_rate"])}
+        found = jq.sweep(model, points=rows).isel(point=0)
         for name, value in case["metrics"].items():
             wanted = np.inf if value is None else value
             assert found[name] == pytest.approx(wanted, rel=1e-12), (case["name"], name)
+        if len(Solver.of(model, varying=rows).attempts) == 2:
+            tried += by_tables(model, rows).cost[0] == pytest.approx(found.cost.item(), rel=1e-14)
     assert tried >= 5
 
 
@@ -89,10 +98,35 @@ def test_jobs_that_differ_in_each_row():
     assert_like_single_models(PAPER, rows, found)
 
 
-def test_one_row_that_does_not_fit_is_solved_under_vmap():
-    metrics = jax.jit(jax.vmap(lambda r0: jq.evaluate(PAPER.replace(r0=r0))))
+def test_a_row_is_held_to_what_the_solver_was_prepared_for():
+    model = PAPER.replace(speed=PAPER.speed.steps())
+    solver = Solver.of(model, varying={"wake_threshold": np.array([0.5, 3.0])})
+    edges = model.speed.edges * np.array([[1], [1.001]])
+    assert solved(solver.attempts[0], model, {"edges": edges}).status.tolist() == [0, TRY_AGAIN]
+    generators = model.jobs.generator * np.array([1, 1.001])[:, None, None]
+    for other in model, model.replace(sleep_delay=0.0):
+        status = jax.jit(Solver.of(other, varying={}).status)
+        found = [status(other.replace(generator=generator)) for generator in generators]
+        assert found == [jq.Status.OK, jq.Status.INVALID]
+
+    def at(threshold):
+        return solver.after_pass(model, solver.one_pass(model), threshold).averages.status
+
+    assert solver.method.on_edges
+    found = jax.jit(jax.vmap(at))(np.array([0.5, 0.55, 31.0]))
+    assert found.tolist() == [0, jq.Status.OUT_OF_RANGE, 0]
+
+
+def test_one_row_that_does_not_fit_is_solved_under_jit():
+    @jax.jit
+    def metrics(solver, rows):
+        return jax.vmap(lambda r0: metrics_of(solver, PAPER.replace(r0=r0))[0])(rows)
+
+    solver = Solver.of(PAPER, varying={"r0": np.zeros(0)})
     for lowest in (1.0, 0.05):
-        found = metrics(np.array([1.5, lowest, -1.0]))
+        rows = np.array([1.5, lowest, -1.0])
+        found = metrics(solver, rows)
+        assert (metrics(spoilt(solver), rows).cost[0] != found.cost[0]) == (lowest == 1)
         assert found.status.tolist() == [0, 0, jq.Status.INVALID]
         for row, r0 in enumerate((1.5, lowest)):
             expected = printed.metrics(PAPER.replace(r0=r0))

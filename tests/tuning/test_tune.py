@@ -288,6 +288,20 @@ def test_a_grid_of_problems_meets_the_closed_form():
     assert labels == ["cost", "speeds", "edges", "wake_threshold"]
 
 
+def test_an_axis_of_limits_meets_the_closed_form():
+    # The mean workload is 2/3 + L (2 + L) / (2 + 2L), and a longer sleep always saves power.
+    limits = np.array([3.0, 0.5, np.inf, 1.5, 40.0, 50.0])
+    grid = {"max_mean_workload": limits, "switching": [10.0, 20.0]}
+    with pytest.warns(UserWarning, match="At 2 of 12 points"):
+        found = jq.tune_grid(THREE, ONE_SPEED, grid, objective="mean_power")
+    assert found.objective.dims == ("max_mean_workload", "switching")
+    assert found.feasible.values.tolist() == [[limit != 0.5] * 2 for limit in limits]
+    room = limits[[0, 3]] - 2 / 3
+    thresholds = found.wake_threshold.sel(switching=10).values
+    assert thresholds[[0, 3]] == pytest.approx(room - 1 + np.hypot(room, 1), rel=1e-7)
+    assert thresholds[[2, 4, 5]].tolist() == [50] * 3
+
+
 def test_a_grid_finds_what_a_loop_finds():
     grid = {"arrival_rate": np.linspace(0.1, 3, 5), "holding": np.geomspace(0.01, 3, 5)}
     found = jq.tune_grid(THREE, FREE, grid, limits={"mean_workload": 4})

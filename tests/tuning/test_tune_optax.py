@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy.optimize import minimize_scalar
 
 import jaxqueue as jq
+from jaxqueue.exact.solver import Solver
 from jaxqueue.tuning.search.own_code import Code
 from tests.models import PAPER
 from tests.oracles import printed
@@ -39,6 +41,73 @@ def test_an_optimiser_reaches_the_closed_form():
     assert found.converged
     assert found.objective == pytest.approx(BEST.fun, rel=1e-9)
     assert found.history[0] > found.history[-1] == pytest.approx(found.objective)
+
+
+def test_another_optimiser_does_not_trace_the_solver_again(monkeypatch):
+    jq.tune(THREE, ONE_SPEED, optimizer=optax.adam(0.1))
+    monkeypatch.setattr(Solver, "solve", None)
+    # This one says that it takes extra arguments, and takes none.
+    sam = optax.contrib.sam(optax.adam(0.05), optax.sgd(1e-3))
+    for optimizer in (optax.adam(0.03), sam):
+        found = jq.tune(THREE, ONE_SPEED, optimizer=optimizer)
+        assert found.objective == pytest.approx(BEST.fun, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.lookahead(optax.adam(0.05), 5, 0.5),
+        optax.contrib.sophia(0.05),
+        optax.contrib.sam(optax.adam(0.05), optax.sgd(0.01), opaque_mode=True),
+    ],
+    ids=["lookahead", "sophia", "opaque sam"],
+)
+def test_an_optimiser_that_needs_more_than_gradients_is_refused(optimizer):
+    with pytest.raises(jq.ModelError, match="This one needs more"):
+        jq.tune(THREE, ONE_SPEED, optimizer=optimizer)
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, init=False)
+class Layer:
+    """As an Equinox module is: code among its leaves, and a constructor of its own."""
+
+    gain: float
+    inner: dict
+    activation: object
+
+    def __init__(self, gain):
+        inner = {"squash": jnp.tanh, "scale": np.ones(1), "is_on": True}
+        vars(self).update(gain=gain, inner=inner, activation=jax.nn.relu)
+
+    def tree_flatten(self):
+        return [vars(self)], None
+
+    @classmethod
+    def tree_unflatten(cls, _, fields):
+        layer = object.__new__(cls)
+        vars(layer).update(*fields)
+        return layer
+
+    def steps(self):
+        top = self.activation(self.gain) + self.inner["squash"](self.inner["scale"])
+        return jq.Steps([2, 8], jnp.concatenate([np.array([1, 1.5]), top]))
+
+
+def test_a_curve_with_functions_among_its_leaves():
+    model = THREE.replace(speed=Layer(2.0))
+
+    def cost(top):
+        return printed.metrics(THREE.replace(speeds=[1, 1.5, top]))["cost"]
+
+    swept = jq.sweep(model, {"gain": [1.0, 3.0]}).cost
+    assert swept.values == pytest.approx([cost(gain + np.tanh(1)) for gain in (1, 3)], rel=1e-10)
+    found = jq.tune(model, {"gain": (0.5, 5), "inner": (0, 1)})
+    best = minimize_scalar(cost, bounds=(1, 5), options={"xatol": 1e-6})
+    assert found.objective == pytest.approx(best.fun, rel=1e-9)
+    assert found.model.speed.inner["squash"] is jnp.tanh
+    with pytest.raises(jq.ModelError, match="activation is not a free number"):
+        jq.tune(model, {"activation": (0, 1)})
 
 
 def test_an_optimiser_keeps_to_a_limit():

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import jaxqueue as jq
-from jaxqueue.exact.evaluate import metrics_of
 from jaxqueue.exact.fluid import adjoint, upward
 from jaxqueue.exact.solver import Solver
 from jaxqueue.model.metric_names import parse_metric
+from jaxqueue.model.metrics import priced
 from tests.fluid_models import BURSTY, random_arrivals
 from tests.processes import unoptimised
 
@@ -52,7 +52,9 @@ def outcomes(logs, model):
     """Logarithms of metrics, when parameters are multiplied by the exponentials of `logs`."""
     own = vars(model) | vars(model.speed)
     model = model.replace(**{name: own[name] * jnp.exp(logs[name]) for name in logs})
-    metrics, tails = metrics_of(Solver.of(model, TAILS, max_wake_arrivals=15), model)
+    # Not by way of a program, which would keep the adjoint after it has been patched out.
+    averages, tails = Solver.of(model, TAILS, max_wake_arrivals=15).solve(model)
+    metrics = priced(averages, model.costs.weights)
     return jnp.log(jnp.append(jnp.array(metrics[:-1]), tails))
 
 
