@@ -289,7 +289,7 @@ def test_a_grid_of_problems_meets_the_closed_form():
 
 
 def test_an_axis_of_limits_meets_the_closed_form():
-    # The mean workload is 2/3 + L (2 + L) / (2 + 2L), and a longer sleep always saves power.
+    # The mean workload is 2/3 + L² / (2 + 2L), and a longer sleep always saves power.
     limits = np.array([3.0, 0.5, np.inf, 1.5, 40.0, 50.0])
     grid = {"max_mean_workload": limits, "switching": [10.0, 20.0]}
     with pytest.warns(UserWarning, match="At 2 of 12 points"):
@@ -298,7 +298,7 @@ def test_an_axis_of_limits_meets_the_closed_form():
     assert found.feasible.values.tolist() == [[limit != 0.5] * 2 for limit in limits]
     room = limits[[0, 3]] - 2 / 3
     thresholds = found.wake_threshold.sel(switching=10).values
-    assert thresholds[[0, 3]] == pytest.approx(room - 1 + np.hypot(room, 1), rel=1e-7)
+    assert thresholds[[0, 3]] == pytest.approx(room + np.sqrt(room * (room + 2)), rel=1e-7)
     assert thresholds[[2, 4, 5]].tolist() == [50] * 3
 
 

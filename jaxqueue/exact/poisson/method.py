@@ -169,7 +169,8 @@ def _might_fit(model: Model, steps: Steps, varying: Mapping[str, np.ndarray]) ->
         varying.get("arrival_rate", model.arrival_rate),
         varying.get("speeds", steps.speeds),
     )
-    if is_traced(rates, speeds) or not np.size(speeds) or {"alpha", "r1", "r0"} & varying.keys():
+    are_unknown = is_traced(rates, speeds) or not (np.size(rates) and np.size(speeds))
+    if are_unknown or {"alpha", "r1", "r0"} & varying.keys():
         return True
     # One row that does not fit sends its batch the other way, so each step gets its slowest speed.
     slowest = np.fmin.reduce(np.atleast_2d(speeds)[:_SAMPLED_ROWS, :-1])
