@@ -48,6 +48,16 @@ def programs(rows):
     }
 
 
+def response_times(rows, side_by_side=True):
+    """What a sweep first runs for the mean response time."""
+    points = dict.fromkeys(("alpha", "r1", "wake_threshold"), np.ones(rows))
+    solver = Solver.of(MODEL, [("mean_response_time", None)], points).attempts[0]
+    # A GPU would choose this itself, but the default device here is a CPU.
+    responses = dataclasses.replace(solver.responses, side_by_side=side_by_side)
+    solver = dataclasses.replace(solver, responses=responses)
+    return jax.vmap(lambda one: solver.solve(MODEL.replace(**one))), (points,)
+
+
 def main():
     from jax.experimental import topologies
 
@@ -62,16 +72,21 @@ def main():
             np.shape(leaf), getattr(leaf, "dtype", float), sharding=sharding
         )
 
-    found = {}
-    for name, (function, arguments) in programs(ROWS).items():
+    def measured(function, arguments, rows=ROWS, turns=0):
         start = time.perf_counter()
         compiled = jax.jit(function).lower(*jax.tree.map(on_gpu, arguments)).compile()
         memory = compiled.memory_analysis()
         size = memory.temp_size_in_bytes + memory.output_size_in_bytes
-        found[name] = counted(compiled.as_text())._asdict() | {
-            "kb_for_each_row": size / ROWS / 1e3,
+        return counted(compiled.as_text(), turns)._asdict() | {
+            "kb_for_each_row": size / rows / 1e3,
             "compile_seconds": time.perf_counter() - start,
         }
+
+    found = {name: measured(*program) for name, program in programs(ROWS).items()}
+    # All the work is in a loop over attempts, of which most models need one.
+    few, many = (measured(*response_times(rows), rows, turns=1) for rows in (8, 256))
+    ratios = {f"{count}_against_8": many[count] / few[count] for count in ("launches", "waits")}
+    found |= {"8 response times": few, "256 response times": many | ratios}
     print(json.dumps(found))
 
 

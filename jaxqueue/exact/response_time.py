@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxqueue.errors import ModelError
-from jaxqueue.exact.response.metrics import TOO_COARSE, Responses
+from jaxqueue.exact.response.metrics import LEAST_TAIL, TOO_COARSE, Responses
 from jaxqueue.exact.response.outline import Survey
 from jaxqueue.exact.response.questions import MEAN_ERROR
 from jaxqueue.exact.response.search import Found
@@ -68,6 +68,8 @@ class ResponseTime:
         enforce(probability("p", p))
         if is_traced(self, p):
             return self._each("quantile", p)
+        allowed = f"1, or below 1 - {LEAST_TAIL:g}, since rounding hides a smaller tail"
+        enforce(Rule("p", p, (p == 1) | (1 - p > LEAST_TAIL), allowed))
         found = [
             self._ask("quantile", f"the response time's quantile {share}", share).value
             for share in np.ravel(p)
@@ -94,7 +96,9 @@ class ResponseTime:
         def ask(sizes: Responses) -> Found:
             return _asked(self._model, self._survey, *arguments, method=method, sizes=sizes)
 
-        forms = self._sizes.first, self._sizes
+        forms = [self._sizes.first, self._sizes]
+        if not is_traced(self, arguments):
+            forms = self._sizes.one_by_one(is_mean=method == "mean")
         return first_that_serves(forms, ask, lambda found: found.is_open, under_jit=self._sizes)
 
     def _each(self, method: str, arguments: Real) -> Real:
@@ -114,8 +118,7 @@ def response_time(model: Model) -> ResponseTime:
     """The distribution of the time from a job's arrival to its departure, first come first served.
 
     It is found on a grid, and so has fewer digits than the other metrics. A model whose status is
-    not OK raises `ModelError`, or gives NaN under a transformation. A model with a fixed wake
-    time or a wake timer is refused: `simulate` takes those.
+    not OK raises `ModelError`, or gives NaN under a transformation.
 
     Example:
         >>> print(f"{response_time(model).mean:.3f}")

@@ -1,5 +1,9 @@
-"""Expected values are closed forms, long simulations in data/, and `simulate`."""
+"""Expected values are closed forms, long simulations in data/, and `simulate`.
 
+Compiling is most of the time, so the models have few shapes.
+"""
+
+import dataclasses
 import json
 
 import jax
@@ -8,9 +12,10 @@ import pytest
 from scipy import optimize
 
 import jaxqueue as jq
+from jaxqueue.exact.response import search
 from jaxqueue.exact.response_time import ResponseTime, _asked
 from tests.fluid_models import BURSTS
-from tests.models import COSTS, ROOT, THREE_SPEEDS, case_model, mm1
+from tests.models import COSTS, ROOT, THREE_SPEEDS, case_model
 
 pytestmark = pytest.mark.slow
 # From 300 million simulated jobs each: a value, then its standard error.
@@ -19,9 +24,16 @@ STANDBY = jq.Costs(0.1, 1.0, 0.6, 30.0, standby=1.5)
 TRAP = jq.Model(1.0, jq.PhaseType.erlang(2, 1.0), jq.Steps([30, 70], [4, 0.5, 4]), 0.0, COSTS)
 
 
+def mm1(load, speed=1.0):
+    """Its exponential jobs have two phases, as the other models' jobs do."""
+    jobs = jq.PhaseType([0.5, 0.5], -np.eye(2))
+    return jq.Model(load * speed, jobs, jq.Steps([], [speed]), 0.0, COSTS)
+
+
 def simulated_model(case):
     arrivals, wake_time = case["arrivals"], case["wake_time"]
     return case_model(case).replace(
+        costs=STANDBY if case["sleep_delay"] else COSTS,
         arrivals=jq.MarkovArrivals(**arrivals) if len(arrivals["d0"]) > 1 else None,
         wake_time=jq.PhaseType(**wake_time) if wake_time else None,
         sleep_delay=case["sleep_delay"] or None,
@@ -44,6 +56,28 @@ def test_pollaczek_khinchine(load, scv):
     expected = (1 + load * (1 + scv) / 2 / (1 - load)) / 3
     found = jq.response_time(model)
     assert abs(found.mean / expected - 1) <= found.error <= 1e-4
+
+
+@pytest.mark.parametrize("threshold", [0.0, 1e-3, 3.0])
+def test_sizes_that_are_many_orders_apart(threshold):
+    """Half of the jobs bring next to no work, so the others are M/M/1's at half the rate."""
+    jobs = jq.PhaseType([0.5, 0.5], np.diag([-1e8, -1.0]))
+    model = mm1(0.5).replace(arrival_rate=1.0, jobs=jobs, wake_threshold=threshold)
+    # A job waits for the workload that it finds, and first for the others to wake the server.
+    workload = 1 + threshold**2 / 2 / (1 + threshold)
+    large = (threshold + threshold**2 / 2) / (1 + threshold)
+    small = (1 + 2 * threshold + threshold**2 / 2) / (1 + threshold) if threshold else 0.0
+    expected = workload + 0.5 + 0.5 * (large + small) / 2 / 0.5
+    assert jq.response_time(model).mean == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_threshold_of_thousands_of_jobs():
+    """The workload's tail drops at once above it."""
+    level = 3000.0
+    waiting = (level + level**2 / 2) / (1 + level)
+    expected = 2 + level**2 / 2 / (1 + level) + waiting
+    found = jq.response_time(mm1(0.5).replace(wake_threshold=level))
+    assert found.mean == pytest.approx(expected, rel=1e-4)
 
 
 def test_many_phases_and_arrival_states():
@@ -104,7 +138,7 @@ def test_far_quantiles(digits):
 
 
 def test_a_quantile_that_rounding_hides_is_withheld():
-    with pytest.raises(jq.ModelError, match="promised accuracy"):
+    with pytest.raises(jq.ModelError, match="rounding hides"):
         jq.response_time(mm1(0.5)).quantile(1 - 1e-14)
 
 
@@ -152,10 +186,12 @@ def test_random_models_agree_with_simulate(seed):
     rng = np.random.default_rng(seed)
     speeds = np.append(rng.uniform(0.5, 3, 3), rng.uniform(1.5, 3))
     jobs = jq.PhaseType.from_moments(1.0, rng.uniform(0.5, 4))
-    model = jq.Model(1.0, jobs, jq.Steps(np.cumsum(rng.uniform(0.2, 3, 3)), speeds), seed, STANDBY)
+    model = jq.Model(1.0, jobs, jq.Steps(np.cumsum(rng.uniform(0.2, 3, 3)), speeds), seed, COSTS)
     if seed % 2:
         wake_time = jq.PhaseType.exponential(rng.uniform(0.2, 2))
-        model = model.replace(arrivals=BURSTS, wake_time=wake_time, sleep_delay=rng.uniform(0, 2))
+        model = model.replace(
+            costs=STANDBY, arrivals=BURSTS, wake_time=wake_time, sleep_delay=rng.uniform(0, 2)
+        )
     found, run = jq.response_time(model), jq.simulate(model, 2e6, seed)
     assert abs(found.mean - run.mean_response_time) < 4 * run.mean_response_time_error
     for p in (0.5, 0.9):
@@ -182,6 +218,21 @@ def test_under_vmap_a_row_without_an_answer_is_nan(x64):
     np.testing.assert_allclose(found, [2, np.nan, np.nan, 10], rtol=1e-4)
 
 
+def test_rows_side_by_side_agree_with_rows_in_turn(x64, monkeypatch):
+    """A GPU's way. The rows need different windows, and there is room for only three at once."""
+    monkeypatch.setattr(search, "_ROOM", 3 * 8 * search.FIRST_SPLIT**2)
+    rates = [0.2, 0.5, 1.0, 1.4, 1.8]
+    rows = [jq.response_time(THREE_SPEEDS.replace(arrival_rate=rate)) for rate in rates]
+    sizes = dataclasses.replace(rows[0]._sizes.first, side_by_side=True)
+    batch = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
+    batch._survey.status[1] = jq.Status.UNSTABLE
+
+    found = jax.jit(jax.vmap(lambda row: sizes.quantile(row._model, row._survey, 0.9).value))(batch)
+    expected = [row.quantile(0.9) for row in rows]
+    expected[1] = np.nan
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
+
+
 def test_a_sweep():
     """M/M/1 has an exponential response time."""
     names = ["mean_response_time", "late(3)", "workload_sf(1)", "response_time_quantile(0.99)"]
@@ -205,13 +256,10 @@ def test_scales_that_are_too_far_apart_are_flagged():
     ("call", "message"),
     [
         (lambda: jq.response_time(mm1(1.0)), "unstable"),
-        (lambda: jq.response_time(mm1(0.5).replace(wake_time=1.0)), "fixed wake_time.*simulate"),
-        (lambda: jq.response_time(mm1(0.5).replace(wake_timer=1.0)), "wake_timer.*simulate"),
         (lambda: jq.response_time(mm1(0.5).replace(job_scv=1 / 200)), "allow 128"),
         (lambda: jq.response_time(mm1(0.5)).quantile(99), "p must be"),
         (lambda: jq.response_time(mm1(0.5)).sf(np.nan), "t must be a number"),
         (lambda: jq.response_time(COSTS), "must be a Model"),
-        (lambda: jq.sweep(mm1(0.5), {"wake_time": [0, 1]}, metrics="late(1)"), "fixed wake_time"),
         (lambda: jq.sweep(mm1(0.5), metrics="response_time_quantile(99)"), "from 0 up to"),
     ],
 )
@@ -228,10 +276,10 @@ def test_the_picture():
 
 def test_the_command(cli):
     jq.save_study(mm1(0.5), "solved.toml")
-    jq.save_study(mm1(0.5).replace(wake_time=1.0), "refused.toml")
+    jq.save_study(mm1(0.5).replace(job_scv=1 / 130), "refused.toml")
     found = json.loads(cli("evaluate", "solved.toml", "--quantile", 0.9, "--json")[1])
     assert found["mean_response_time"] == pytest.approx(2, rel=1e-4)
     assert found["response_time_quantiles"] == {"0.9": pytest.approx(2 * np.log(10), rel=1e-3)}
     code, out, err = cli("evaluate", "refused.toml", "--quantile", 0.9)
     assert (code, "workload quantile" in out, "response" in out) == (0, True, False)
-    assert "Use simulate" in err
+    assert "or simulate" in err

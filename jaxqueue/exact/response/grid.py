@@ -8,21 +8,63 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 
-from jaxqueue.exact.response.lone import Lone
 from jaxqueue.exact.response.matrices import Pair, geometric, times
 from jaxqueue.exact.response.outline import Outline
 from jaxqueue.exact.response.parts import Cells, Parts, pile_up
-from jaxqueue.exact.response.plane import Plane
+from jaxqueue.exact.response.plane import Lines, Plane, at_points, solve
 from jaxqueue.exact.response.starts import Starts, starts_on
-from jaxqueue.exact.response.wavefront import Lines, solve
+from jaxqueue.exact.response.waits import Behind, Wait, mean_over
 from jaxqueue.numerics.algebra import transposed
 from jaxqueue.numerics.inversion import BLOCK, MOST_BLOCKS, Window
 
 # Starts cost little, so they get this many cells for each of the plane's.
 _FINER = 4
+_BY_WORK = (np.arange(_FINER) + 0.5) / _FINER
 _TINY = 1e-30
+# The rows of `sizes`: one for each of the `Lines`, and then those of the fixed waits.
+_LINES, _WAITS = len(Lines._fields), 2
+
+
+class Lone(NamedTuple):
+    """The jobs that no other disturbs. One that starts at z takes G(z), after any fixed wait.
+
+    Their density jumps wherever the speed does, and a Fourier series is slow to follow a jump. So
+    they are taken out of the transform, and added back in time. The density is linear in a cell.
+    """
+
+    bounds: Float[Array, "bounds"]
+    waits: Float[Array, "kinds 1"]
+    shares: Float[Array, "kinds bounds-1"]
+    # Across a cell, the density runs from share - tilt to share + tilt.
+    tilts: Float[Array, "kinds bounds-1"]
+
+    @classmethod
+    def of(cls, bounds: Array, waits: Array, shares: Array) -> "Lone":
+        """Within each cell of the plane the density is smooth."""
+        tilts = jnp.asarray(jnp.gradient(shares.reshape(-1, _FINER), axis=1)) / 2
+        return cls(bounds, waits[:, None], shares, tilts.reshape(shares.shape))
+
+    def after(self, t: Array) -> Array:
+        """The share that takes longer than t."""
+        t, spans = t - self.waits, jnp.diff(self.bounds)
+        inside = (self.bounds[:-1] <= t) & (t < self.bounds[1:])
+        left = (self.bounds[1:] - t) / jnp.where(inside, spans, 1.0)
+        left = jnp.where(inside, left, 1.0 * (t < self.bounds[1:]))
+        return jnp.sum(left * (self.shares + (1 - left) * self.tilts))
+
+    def transform(self, s: Array) -> Array:
+        """Of `after`."""
+        discounts = _discounts(s, self.bounds)
+        half = s[:, None] * jnp.diff(self.bounds) / 2
+        mean = (discounts[:, 1:] + discounts[:, :-1]) / 2
+        is_thin = jnp.abs(half.real) + jnp.abs(half.imag) < 1e-3
+        inverse = 1 / jnp.where(is_thin, 1.0, half)
+        flat = jnp.where(is_thin, mean * (1 - half**2 / 3), -jnp.diff(discounts) / 2 * inverse)
+        tilted = jnp.where(is_thin, -mean * half / 3, (flat - mean) * inverse)
+        served = jnp.sum(flat * self.shares[:, None] + tilted * self.tilts[:, None], axis=-1)
+        return (jnp.sum(self.shares) - jnp.sum(served * jnp.exp(-s * self.waits), axis=0)) / s
 
 
 class Tail(NamedTuple):
@@ -38,23 +80,32 @@ class Tail(NamedTuple):
 
 class Grid(NamedTuple):
     parts: Parts
+    split: Int[Array, ""]
     plane: Plane
     starts: Starts
     nodes: Float[Array, "bounds"]  # the bounds of the cells of `starts`
     drains: Float[Array, "bounds"]  # G at each
     asleep: Cells  # those cells, but empty above the threshold
+    timer: Wait | None
+    wake_time: Wait | None  # if it is fixed
+    behind: Behind | None  # if there is either
 
     @classmethod
     def of(cls, parts: Parts, outline: Outline, split: Array, finest: int) -> "Grid":
         """With the outline's cells cut in `split`, and padded to the shapes of `finest`."""
+        parts = parts.softened(outline.shortest_phase / split**2)
         nodes, sleeps = outline.ahead(_FINER * split, _FINER * finest)
+        waits = Wait.of(parts.timer, split, finest), Wait.of(parts.wake_time, split, finest)
         return cls(
             parts,
+            split,
             Plane.of(parts, outline, split, finest),
-            starts_on(parts, nodes, sleeps),
+            starts_on(parts, nodes, sleeps, *waits),
             nodes,
             parts.drain(nodes)[0],
             Cells.of(parts.jobs, jnp.where(sleeps, jnp.diff(nodes), 0.0)).in_turn,
+            *waits,
+            Behind.of(parts, outline, waits, split, finest) if parts.has_fixed_wait else None,
         )
 
     @property
@@ -64,15 +115,29 @@ class Grid(NamedTuple):
         return middles @ (self.starts.time_working + self.starts.time_waiting)
 
     def mean(self) -> Array:
-        """Minus the transform's slope at zero, from a tiny imaginary step."""
-        step, durations = _TINY / lax.stop_gradient(self.drains[-1]), self.plane.durations
-        s, discount = 1j * step[None], Pair(jnp.ones_like(durations), -step * durations)
-        lines = solve(self.parts, self.plane, s, discount, discount)
-        return -self._averaged(lines, s, _straight)[0].imag / step
+        """Minus the transform's derivative at zero, from a tiny imaginary step."""
+        durations = self.plane.durations
+        step = _TINY / lax.stop_gradient(self.drains[-1])
+        s = 1j * step[None]
+        discount = Pair(jnp.ones_like(durations), -step * durations)
+        lines, whole = solve(self.parts, self.plane, s, discount, discount)
+        sizes = no_sizes(self.drains.size // _FINER)[_LINES:]
+        lines, waiting, _ = self._in_fixed_waits(lines, whole, s, sizes)
+        return -(self._averaged(lines, s, _straight) + waiting)[0].imag / step
 
     @property
     def lone(self) -> Lone:
-        return Lone.of(self.drains, self.starts.alone, _FINER)
+        starts, wait = self.starts, jnp.zeros(())
+        kinds = [(wait, starts.working)]
+        if self.wake_time is not None and starts.waking is not None:
+            wait = self.wake_time.length
+            kinds.append((wait, starts.waking[-1]))
+        if self.behind and self.timer and self.parts.stages is None:
+            # The first job of a sleep, if the timer is what ends that.
+            stays = self.behind.outlasts_timer
+            kinds.append((wait + self.timer.length, starts.asleep[-1] * _straight(stays, _BY_WORK)))
+        waits, shares = map(jnp.stack, zip(*kinds, strict=True))
+        return Lone.of(self.drains, waits, jnp.sum(shares * starts.quiet, axis=1))
 
     def tail(self, window: Window) -> Tail:
         def add(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -84,29 +149,37 @@ class Grid(NamedTuple):
 
     def block(self, window: Window, index: Array, sizes: Array) -> tuple[Array, Array]:
         """A block of `Tail.transforms`. Block zero finds the `sizes` that the others need."""
-        s, durations = window.points(index * BLOCK + np.arange(BLOCK)), self.plane.durations
-        lines = solve(self.parts, self.plane, s, *_first_and_ratio(s, durations))
-        found = lax.stop_gradient(jnp.stack([_size(line) for line in jax.tree.leaves(lines)]))
+        s = window.points(index * BLOCK + np.arange(BLOCK))
+        lines, whole = solve(self.parts, self.plane, s, *_first_and_ratio(s, self.plane.durations))
+        lines, waiting, of_waits = self._in_fixed_waits(lines, whole, s, sizes[_LINES:])
+        found = jnp.stack([_size(line[:, :, 0]) for line in jax.tree.leaves(lines)])
         sizes = jnp.where(index == 0, sizes.at[: len(found)].set(found), sizes)
         extras = jax.tree.unflatten(jax.tree.structure(lines), sizes[: len(found)])
-        whole = self._averaged(lines, s, functools.partial(_shifted, s), extras)
-        return (1 - whole) / s - self.lone.transform(s, _discounts(s, self.drains)), sizes
+        transform = self._averaged(lines, s, functools.partial(_shifted, s), extras) + waiting
+        return (1 - transform) / s - self.lone.transform(s), sizes.at[_LINES:].set(of_waits)
 
-    def _averaged(self, lines: Lines, s: Array, between: Callable, *extras: Lines) -> Array:
-        """The transform of the response time. `between(line, shares, *extras)` interpolates."""
-        # A working job's transform has a kink at each edge, but is smooth in G.
+    @property
+    def _by_time(self) -> Array:
+        """How far across its cell of the plane each cell of `starts` lies, in G. A working job's
+        transform has a kink at each edge, but is smooth in G."""
         corners = self.drains[::_FINER, None]
         spans = jnp.diff(corners, axis=0)
         middles = ((self.drains[1:] + self.drains[:-1]) / 2).reshape(-1, _FINER)
-        by_time = (middles - corners[:-1]) / jnp.where(spans > 0, spans, 1.0)
-        by_work = jnp.asarray((np.arange(_FINER) + 0.5) / _FINER)
-        shares = Lines(by_time, None if lines.waking is None else by_work, by_work)
-        found = jax.tree.map(between, lines, shares, *extras)
+        return (middles - corners[:-1]) / jnp.where(spans > 0, spans, 1.0)
 
-        total = times(self.starts.working, found.working)[0, 0]
-        if self.starts.waking is not None:
-            total += times(self.starts.waking, found.waking)[0, 0]
-        total += jnp.sum(self._until_passing(s) * found.passing, axis=(0, 1))
+    def _averaged(self, lines: Lines, s: Array, between: Callable, *extras: Lines) -> Array:
+        """The transform of the response time, from the jobs that start in no fixed wait.
+
+        `between(line, shares, *extras)` interpolates.
+        """
+        by_work = jnp.asarray(_BY_WORK)
+        shares = Lines(self._by_time, None if lines.waking is None else by_work, by_work)
+        found = jax.tree.map(between, lines, shares, *extras)
+        total = times(self.starts.working[None], found.working)[0, 0]
+        if self.starts.waking is not None and found.waking is not None:
+            total += times(self.starts.waking[None], found.waking)[0, 0]
+        if self.timer is None:
+            total += jnp.sum(self._until_passing(s) * found.passing, axis=(0, 1))
         return jnp.sum(total, axis=-1)
 
     def _until_passing(self, s: Array) -> Array:
@@ -119,13 +192,60 @@ class Grid(NamedTuple):
             return 2 * middle - flow, times(item[1], jnp.moveaxis(middle, 2, 0))[0]
 
         first = transposed(again)[:, None] * self.parts.jobs.initial[:, None, None]
-        items = self.asleep, jnp.moveaxis(self.starts.asleep, -1, 0)
+        items = self.asleep, self.starts.asleep.T[:, None]
         return jnp.moveaxis(lax.scan(down, first, items, reverse=True)[1], 0, -1)
+
+    def _in_fixed_waits(
+        self, lines: Lines, whole: Pair | None, s: Array, sizes: Array
+    ) -> tuple[Lines, Array | float, Array]:
+        """The lines with any fixed wake time in `passing`, the transform from the jobs that start
+        in a fixed wait, and the sizes of those waits. A plane is large, so the s take turns."""
+        behind, timer, wake_time = self.behind, self.timer, self.wake_time
+        if behind is None or whole is None:
+            return lines, 0.0, sizes
+
+        @jax.checkpoint
+        def at_one(sizes: Array, item: tuple) -> tuple[Array, tuple[Array, Array]]:
+            term, s, passing = item
+            value = at_points(whole, term, self.split)
+            total = jnp.zeros((), complex)
+            if wake_time is not None and self.starts.waking is not None:
+                discounts = wake_time.discounts(s)
+                line = discounts[:, None, None] * mean_over(behind.during_waking, value)
+                total, size = self._over_wait(self.starts.waking, line, s, sizes[0])
+                sizes = sizes.at[0].set(size)
+                value = discounts[-1] * behind.woken(value)
+                passing = behind.passing(value)
+            if timer is not None:
+                # A path that is still asleep when the timer expires trades one future for another.
+                asleep = behind.without_timer(self.parts, s, passing)
+                gain = mean_over(behind.during_timer, behind.below_threshold * value - asleep)
+                line = asleep[:, 0] + timer.discounts(s)[:, None, None] * gain
+                found, size = self._over_wait(self.starts.asleep, line, s, sizes[1])
+                sizes = sizes.at[1].set(size)
+                total += found
+            return sizes, (passing, total)
+
+        items = np.arange(len(s)), s, jnp.moveaxis(lines.passing, 2, 0)
+        sizes, (passing, total) = lax.scan(at_one, sizes, items)
+        return lines._replace(passing=jnp.moveaxis(passing, 0, 2)), total, sizes
+
+    def _over_wait(self, starts: Array, line: Array, s: Array, size: Array) -> tuple[Array, Array]:
+        """The mean of a line over where jobs start, both by moment and state. It interpolates as
+        `_shifted` does, and finds the size at the one s that is real."""
+        size = jnp.where(s.imag == 0, _size(jnp.sum(starts, axis=-1, keepdims=True) * line), size)
+        gaps = -jnp.diff(size)[:, None] / jnp.where(s.real > 0, s.real, 1.0)
+        shares = self._by_time
+        starts = starts.reshape(*line.shape[:2], -1, _FINER)
+        lower = jnp.sum(starts * line[..., :-1, None], axis=(0, 1)) * (1 - shares)
+        upper = jnp.sum(starts * line[..., 1:, None], axis=(0, 1)) * shares
+        found = lower * jnp.exp(-s * gaps * shares) + upper * jnp.exp(s * gaps * (1 - shares))
+        return jnp.sum(found), size
 
 
 def no_sizes(cells: int) -> Array:
     """What block zero may be given, on a grid with this many cells in x."""
-    return jnp.zeros((len(Lines._fields), cells + 1))
+    return jnp.zeros((_LINES + _WAITS, cells + 1))
 
 
 def _first_and_ratio(s: Array, t: Array) -> tuple[Pair, Pair]:
@@ -140,15 +260,16 @@ def _discounts(s: Array, t: Array) -> Array:
     return geometric(*_first_and_ratio(s, t), len(s)).whole
 
 
-def _straight(line: Array, shares: Array) -> Array:
+def _straight(line: Array, shares: Array | np.ndarray) -> Array:
     """The line at these shares of the way across each of its cells."""
     found = line[..., :-1, None] * (1 - shares) + line[..., 1:, None] * shares
     return found.reshape(*line.shape[:-1], -1)
 
 
 def _size(line: Array) -> Array:
-    """The logarithm of the transform at its first s, which is real."""
-    return jnp.log(jnp.maximum(jnp.mean(jnp.abs(line[:, :, 0].real), axis=(0, 1)), 1e-100))
+    """The logarithm of a transform at a real s, along x. It has no derivative."""
+    mean = jnp.mean(jnp.abs(lax.stop_gradient(line.real)), axis=(0, 1))
+    return jnp.log(jnp.maximum(mean, 1e-100))
 
 
 def _shifted(s: Array, line: Array, shares: Array, size: Array) -> Array:

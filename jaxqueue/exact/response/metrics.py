@@ -1,7 +1,7 @@
 """Response times of one model, as pure JAX: what they need of a model, and their limits."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,17 +11,18 @@ from jaxqueue.errors import ModelError
 from jaxqueue.exact.response.outline import Survey
 from jaxqueue.exact.response.parts import Parts
 from jaxqueue.exact.response.questions import Late, Mean, Quantile, Question
-from jaxqueue.exact.response.search import FIRST_SPLIT, Found
-from jaxqueue.exact.response.slopes import answer
+from jaxqueue.exact.response.search import FIRST_SPLIT, Found, answer
 from jaxqueue.model.jobs import PhaseType
 from jaxqueue.model.metric_names import LATE, MEAN_RESPONSE
 from jaxqueue.model.model import Model
 from jaxqueue.numerics.precision import is_traced
+from jaxqueue.programs.devices import usable_devices
 
 MAX_STATES = 128
-# What a row is taken to hold. Rows take turns and hold little, but this keeps their batches short.
+# Rounding hides a quantile whose tail is smaller, so no grid is tried.
+LEAST_TAIL = 2e-11
+# What a row is taken to hold. Few are solved at once, but this keeps their batches short.
 ROW_FLOATS = 2**19
-_REFUSAL = "Response times are not solved for a model with {}. Use simulate"
 TOO_COARSE = (
     "The finest grid cannot give {what} to the promised accuracy. Most likely the model's scales "
     "are too far apart: a backlog of hundreds of jobs, or a speed far below the arriving work. "
@@ -38,23 +39,22 @@ class Responses:
     OK and they are as accurate as promised.
     """
 
-    finest: int  # the most cells into which each of the outline's may be cut
+    # Into how many cells each of the outline's is cut, in each grid that is compiled.
+    for_means: tuple[int, ...]
+    for_tails: tuple[int, ...]
+    has_wake_time: bool  # whether any row has a fixed one that is not zero
+    side_by_side: bool  # whether the rows of a batch run together, or take turns
 
     @classmethod
     def of(cls, model: Model, varying: Mapping[str, np.ndarray] | None = None) -> "Responses":
         """For models of these shapes, whose rows take the `varying` values. It may refuse them."""
         values = vars(model) | dict(varying or {})
         wake_time = values["wake_time"]
-        if values["wake_timer"] is not None:
-            raise ModelError(_REFUSAL.format("a wake_timer") + ".")
-        if not (isinstance(wake_time, PhaseType | None) or is_traced(wake_time)) and any(
-            np.ravel(wake_time)
-        ):
-            raise ModelError(
-                _REFUSAL.format("a fixed wake_time")
-                + ", or give a random wake_time, such as PhaseType.erlang(8, mean)."
-            )
-        states = len(model.jobs.initial) * (1 if model.arrivals is None else len(model.arrivals.d0))
+        has_wake_time = not isinstance(wake_time, PhaseType | None) and bool(
+            is_traced(wake_time) or np.size(wake_time) == 0 or np.any(wake_time)
+        )
+        arrival_states = 1 if model.arrivals is None else len(model.arrivals.d0)
+        states = len(model.jobs.initial) * arrival_states
         if isinstance(model.wake_time, PhaseType):
             states *= 1 + len(model.wake_time.initial)
         if states > MAX_STATES:
@@ -62,12 +62,28 @@ class Responses:
                 f"Response times allow {MAX_STATES} for job phases x arrival states x (1 + the "
                 f"phases of a wake time), but this model has {states:,}. Use fewer, or simulate."
             )
-        return cls(64 if states <= 8 else 32 if states <= 32 else 8)
+        finest = 64 if states <= 8 else 32 if states <= 32 else 8
+        for_tails = max(8, finest // 2)
+        if has_wake_time or values["wake_timer"] is not None:
+            # A fixed wait keeps the whole plane, and has matrices of a side of states x cells in y.
+            finest = min(finest, 32, max(FIRST_SPLIT, 64 >> (arrival_states - 1).bit_length()))
+            for_tails = min(finest, 16)
+        return cls(
+            tuple(sorted({FIRST_SPLIT, min(finest, 16), finest})),
+            tuple(sorted({FIRST_SPLIT, min(for_tails, 8), for_tails})),
+            has_wake_time,
+            side_by_side=usable_devices()[0].platform != "cpu",
+        )
 
     @property
     def first(self) -> "Responses":
         """The grids that serve most models, which compile in a third of the time."""
-        return Responses(FIRST_SPLIT)
+        return replace(self, for_means=(FIRST_SPLIT,), for_tails=(FIRST_SPLIT,))
+
+    def one_by_one(self, is_mean: bool) -> list["Responses"]:
+        """Each grid alone. It also serves the coarser attempts, which one model can afford."""
+        splits = self.for_means if is_mean else self.for_tails
+        return [replace(self, for_means=(split,), for_tails=(split,)) for split in splits]
 
     def named(self, kind: str, model: Model, survey: Survey, argument: Array) -> Found:
         """One of the `RESPONSES`, with a scalar value."""
@@ -79,26 +95,24 @@ class Responses:
         return self.quantile(model, survey, argument)
 
     def mean(self, model: Model, survey: Survey) -> Found:
-        return self._answer(model, survey, Mean(), True, (FIRST_SPLIT, 16, 64))
+        return self._answer(model, survey, Mean(), True, self.for_means)
 
     def late(self, model: Model, survey: Survey, times: Array) -> Found:
         """P(R > t) at a few times that fit in one window. Only one time can have a derivative."""
         is_inside = (times > 0) & (times < jnp.inf)
         question = Late(jnp.where(is_inside, times, 1.0))
-        found = self._answer(model, survey, question, is_inside.any(), self._tail_splits)
+        found = self._answer(model, survey, question, is_inside.any(), self.for_tails)
         end = jnp.where(times <= 0, 1.0, jnp.where(times == jnp.inf, 0.0, jnp.nan))
         return _unless(is_inside, found, jnp.where(survey.is_ok, end, jnp.nan))
 
     def quantile(self, model: Model, survey: Survey, p: Array) -> Found:
         is_inside = (p > 0) & (p < 1)
         question = Quantile(jnp.where(is_inside, p, 0.5))
-        found = self._answer(model, survey, question, is_inside, self._tail_splits)
+        found = self._answer(
+            model, survey, question, is_inside & (1 - p > LEAST_TAIL), self.for_tails
+        )
         end = jnp.where(p == 0, 0.0, jnp.where(p == 1, jnp.inf, jnp.nan))
         return _unless(is_inside, found, jnp.where(survey.is_ok, end, jnp.nan))
-
-    @property
-    def _tail_splits(self) -> tuple[int, ...]:
-        return FIRST_SPLIT, 8, max(8, self.finest // 2)
 
     def _answer(
         self,
@@ -108,10 +122,11 @@ class Responses:
         wanted: Array | bool,
         splits: tuple[int, ...],
     ) -> Found:
-        if not isinstance(model.wake_time, PhaseType | None):
-            wanted &= model.wake_time == 0
-        splits = tuple(sorted({min(split, self.finest) for split in splits}))
-        return answer(Parts.of(model), survey, question, wanted & survey.is_ok, splits)
+        parts = Parts.of(model)
+        if parts.wake_time is not None and not self.has_wake_time:
+            wanted &= parts.wake_time == 0
+            parts = parts._replace(wake_time=None)
+        return answer(parts, survey, question, wanted & survey.is_ok, splits, self.side_by_side)
 
 
 def _unless(is_inside: Array, found: Found, end: Array) -> Found:

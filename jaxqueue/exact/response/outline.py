@@ -11,7 +11,6 @@ from jaxtyping import Bool, Float, Int, Scalar
 from jaxqueue.exact.method import Distribution
 from jaxqueue.exact.response.parts import Parts
 from jaxqueue.model.curves import Steps
-from jaxqueue.model.jobs import PhaseType
 from jaxqueue.model.metrics import Status
 from jaxqueue.model.model import Model
 
@@ -19,6 +18,8 @@ from jaxqueue.model.model import Model
 AHEAD, BEHIND = 32, 16
 _MOST_EDGES = 7
 _LEVELS = 64
+# Jobs are stiff if a phase is this many times too short for the first cells.
+_STIFF = 8
 # A share of the mean response time or workload may be left out that is this many times the jobs'.
 MEAN_SLACK = 100
 _TINY = 1e-300
@@ -93,7 +94,12 @@ class Survey(NamedTuple):
 
     def reach(self, left_out: Array) -> Array:
         """The level above which no more than this is at stake."""
-        return rounded(jnp.interp(-jnp.log(left_out), -jnp.log(self.at_stake), self.levels))
+        falls, levels = jnp.log(left_out / self.at_stake), self.levels
+        after = jnp.clip(jnp.sum(falls < 0), 2, len(levels) - 1)
+        (a, b, c), (x, y, z) = (lax.dynamic_slice(v, [after - 2], [3]) for v in (falls, levels))
+        # A tail may bend either way between two levels, so the slower of two decays is taken.
+        decay = jnp.minimum((b - a) / (y - x), (c - b) / (z - y))
+        return rounded(jnp.clip(y - b / (decay + _TINY), y, z))
 
     def missed(self, nodes: Array, working: Array) -> Array:
         """What is at stake where a grid finds less than half of the time at work.
@@ -110,12 +116,17 @@ def _levels(model: Model, parts: Parts) -> Array:
     """From well below a job to well above any workload that the top step allows."""
     jobs, curve = parts.jobs, parts.curve
     load = model.arrival_rate * jobs.mean
-    backlog = jnp.max(jobs.remaining) / (1 - load / curve.speeds[-1])
-    if isinstance(model.wake_time, PhaseType):
-        backlog += load * jnp.max(model.wake_time.chain().remaining)
+    backlog = jnp.max(model.jobs.chain().remaining) / (1 - load / curve.speeds[-1])
+    if parts.stages is not None:
+        backlog += load * jnp.max(parts.stages.remaining)
+    if parts.wake_time is not None:
+        backlog += load * parts.wake_time
     # Bursts can lengthen the tail by any factor.
     margin = 1e2 if model.arrivals is None else 1e7
-    highest = 2 * (curve.starts[-1] + parts.threshold) + margin * backlog
+    asleep = parts.threshold
+    if parts.timer is not None:
+        asleep = jnp.minimum(asleep, margin * load * parts.timer)
+    highest = 2 * (curve.starts[-1] + asleep) + margin * backlog
     return jnp.geomspace(rounded(jobs.mean / 64, 1), rounded(highest, 1), _LEVELS)
 
 
@@ -133,6 +144,7 @@ class Outline(NamedTuple):
     sleeps: Bool[Array, "corners-1"]
     scale: Scalar
     growth: Scalar  # in y, the logarithm of how much wider each cell is than the last
+    shortest_phase: Scalar  # what the coarsest grid adds to each phase of a stiff job
 
     @classmethod
     def of(cls, parts: Parts, survey: Survey, left_out: Array, time: Array) -> "Outline":
@@ -146,6 +158,19 @@ class Outline(NamedTuple):
         last = jnp.max(jnp.where(changes, fixed.curve.starts[1:], 0.0), initial=fixed.threshold)
         depth = rounded(jnp.clip(last, scale, reach))
 
+        def damped(scale: Array) -> Array:
+            """The shortest phase whose ripples die out before the cells have widened."""
+            growth = jnp.log1p(reach / scale) / (3 * AHEAD)
+            if parts.has_fixed_wait:
+                growth = jnp.maximum(growth, jnp.log1p(depth / scale) / BEHIND)
+            return 3 * scale * growth**2
+
+        # A job that has been lengthened must not pass a level that it would have stayed below.
+        is_stiff = damped(scale) * jnp.max(-jnp.diagonal(fixed.jobs.generator)) > _STIFF
+        marks = jnp.append(jnp.where(changes, fixed.curve.starts[1:], 0.0), fixed.threshold)
+        lowest = jnp.min(marks, where=marks > 0, initial=scale / 8)
+        scale = jnp.where(is_stiff, rounded(lowest), scale)
+
         count = len(survey.edges)
         regular = _widening(scale, reach, AHEAD - 1 - count)
         # An edge that changes nothing gives its place to a regular corner.
@@ -158,6 +183,7 @@ class Outline(NamedTuple):
             jnp.arange(AHEAD) < jnp.argmax(order == len(regular)),
             scale,
             jnp.log1p(depth / scale) / (BEHIND - 1),
+            jnp.where(is_stiff, damped(scale), 0.0),
         )
 
     def ahead(self, split: Array, finest: int) -> tuple[Array, Array]:

@@ -1,20 +1,29 @@
-"""Finer grids and longer series, until a question has its answer or the limits are reached."""
+"""Finer grids and longer series, until a question has its answer or the limits are reached.
+
+JAX cannot reverse such a search, so a derivative makes the last attempt again.
+"""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Bool, Float, Int, Scalar
 
-from jaxqueue.exact.response.grid import Grid
-from jaxqueue.exact.response.outline import Outline, Survey
+from jaxqueue.errors import ModelError
+from jaxqueue.exact.response.grid import Grid, no_sizes
+from jaxqueue.exact.response.outline import AHEAD, Outline, Survey
 from jaxqueue.exact.response.parts import Parts
 from jaxqueue.exact.response.questions import Faults, Late, Question, Reply, extrapolated
-from jaxqueue.numerics.control import choose
+from jaxqueue.numerics.control import choose, entry
 from jaxqueue.numerics.inversion import MOST_BLOCKS, Window
+
+T = TypeVar("T")
 
 FIRST_SPLIT = 4
 # An attempt's work is its split squared, times its blocks of terms.
@@ -22,6 +31,12 @@ _MOST_WORK = 4096
 _MOST_MOVES = 24
 # From a split of 16 on, the finer grids could not mend an error that is this many times too large.
 _HOPELESS = 300
+# A derivative uses no finer split, since each one is slow to compile and it needs fewer digits.
+_FINEST_DERIVATIVE = 16
+# Rows that run side by side may have this much between them: splits squared, times states.
+_ROOM = 2**17
+# What a fixed wait, or a derivative, multiplies a row's memory by.
+_HEAVIER = 8
 
 
 class Found(NamedTuple):
@@ -52,33 +67,42 @@ class _Search(NamedTuple):
     gain: Scalar
 
 
-def search(
-    splits: tuple[int, ...], parts: Parts, survey: Survey, question: Question, wanted: Array
-) -> tuple:
-    """What was `Found`, and its `Source`.
-
-    Each of `splits` is compiled, and serves the attempts that are too fine for the one before.
-    """
-
-    def is_due(finest: int, state: _Search) -> Array:
-        return state.found.is_open & (state.attempt.split <= finest)
-
-    def advance(finest: int, state: _Search) -> _Search:
-        return _after(state, _reply(finest, parts, question, survey, state.attempt))
-
-    nothing = jnp.full((), jnp.nan)
+def answer(
+    parts: Parts,
+    survey: Survey,
+    question: Question,
+    wanted: Array,
+    splits: tuple[int, ...],
+    side_by_side: bool,
+) -> Found:
+    """For one model. Each of `splits` is compiled, and serves the attempts that are too fine for
+    the one before. Under `vmap`, a row pays only for the grids that it needs."""
+    states = max(8, len(parts.d0) * len(parts.jobs.exits))
+    room = side_by_side * _ROOM // (states * (_HEAVIER if parts.has_fixed_wait else 1))
+    fixed = lax.stop_gradient((parts, question, survey))
     shape = question.times.shape if isinstance(question, Late) else ()
     state = _Search(
-        Found(jnp.full(shape, jnp.nan), nothing, jnp.asarray(wanted)),
-        Attempt(jnp.full((), FIRST_SPLIT), question.window(survey.typical)),
+        Found(jnp.full(shape, jnp.nan), jnp.full((), jnp.nan), jnp.asarray(wanted)),
+        Attempt(jnp.full((), FIRST_SPLIT), fixed[1].window(fixed[2].typical)),
         *_no_bracket(),
         moves=jnp.zeros((), int),
         gain=jnp.zeros(()),
     )
+
+    def is_due(finest: int, state: _Search) -> Array:
+        return state.found.is_open & (state.attempt.split <= finest)
+
+    def advance(finest: int, state: _Search, fixed: tuple) -> _Search:
+        parts, question, survey = fixed
+        return _after(state, _reply(finest, parts, question, survey, state.attempt))
+
     for finest in splits:
         due, step = functools.partial(is_due, finest), functools.partial(advance, finest)
-        state = lax.while_loop(due, step, state)
-    return state.found, Source(survey, state.attempt, state.gain)
+        state = _while_due(due, step, state, fixed, room // finest**2)
+    ends = tuple(sorted({min(split, _FINEST_DERIVATIVE) for split in (splits[0], splits[-1])}))
+    source = Source(fixed[2], state.attempt, state.gain)
+    value = _known(ends, room // _HEAVIER, state.found.value, source, (parts, question))
+    return state.found._replace(value=value)
 
 
 def _reply(finest: int, parts: Parts, question: Question, survey: Survey, at: Attempt) -> Reply:
@@ -127,3 +151,116 @@ def _after(state: _Search, reply: Reply) -> _Search:
 
 def _no_bracket() -> tuple[Array, Array]:
     return jnp.zeros(()), jnp.full((), jnp.inf, float)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _known(splits: tuple[int, ...], room: int, value: Array, source: Source, asked: tuple) -> Array:
+    return value
+
+
+@functools.partial(_known.defjvp, symbolic_zeros=True)
+def _known_jvp(splits: tuple[int, ...], room: int, primals: tuple, tangents: tuple) -> tuple:
+    changes = jax.tree.leaves(tangents[-1])
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+    gradient = _gradient(splits, room, moving, *_last_order(primals))
+    value = _known(splits, room, *primals)
+    return value, sum((jnp.sum(gradient[i] * changes[i]) for i in moving), jnp.zeros_like(value))
+
+
+@jax.custom_jvp
+def _last_order(primals: tuple) -> tuple:
+    """What a derivative is made from. It refuses to be differentiated again."""
+    return primals
+
+
+@_last_order.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> tuple:
+    raise ModelError(
+        "A response time has only first derivatives: it is found on a grid, whose second "
+        "derivatives have no known accuracy. For a Hessian, take differences of jax.grad, with "
+        "steps of about 1% of each parameter."
+    )
+
+
+class _Sum(NamedTuple):
+    """A gradient, as far as it has been summed."""
+
+    left: Int[Array, ""]  # terms
+    gradient: dict[int, Array]
+    sizes: Array  # as in `Grid.block`
+
+
+def _gradient(
+    splits: tuple[int, ...],
+    room: int,
+    moving: list[int],
+    value: Array,
+    source: Source,
+    asked: tuple,
+) -> dict[int, Array]:
+    """By leaf of `asked`. The result is a sum over two grids and over blocks of terms, and each
+    term is differentiated alone, which keeps the program and its memory small."""
+    leaves, structure = jax.tree.flatten(asked)
+    split = jnp.minimum(source.attempt.split, splits[-1])
+    fixed = leaves, value, source._replace(attempt=source.attempt._replace(split=split))
+
+    def term(moved: dict, finest: int, state: _Sum, fixed: tuple) -> tuple[Array, Array]:
+        leaves, value, (survey, (split, window), gain) = fixed
+        changed = [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
+        parts, question = jax.tree.unflatten(structure, changed)
+        is_coarse, index = jnp.divmod(2 * window.blocks - state.left, window.blocks)
+        outline = Outline.of(parts, survey, question.left_out, window.centre)
+        grid = Grid.of(parts, outline, split >> is_coarse, finest)
+        found, sizes = question.term(grid, window, index, state.sizes, value)
+        return gain * jnp.where(is_coarse, -1, 4) / 3 * found, sizes
+
+    def add(finest: int, state: _Sum, fixed: tuple) -> _Sum:
+        moved = {i: fixed[0][i] for i in moving}
+        found, sizes = jax.grad(term, has_aux=True)(moved, finest, state, fixed)
+        return _Sum(state.left - 1, jax.tree.map(jnp.add, state.gradient, found), sizes)
+
+    gradient = {i: jnp.zeros_like(leaves[i]) for i in moving}
+    for way, finest in enumerate(splits):
+        is_due = (jnp.sum(split > np.array(splits)) == way) & ~jnp.isnan(value).any()
+        state = _Sum(2 * source.attempt.window.blocks * is_due, gradient, no_sizes(AHEAD * finest))
+        step = functools.partial(add, finest)
+        state = _while_due(lambda state: state.left > 0, step, state, fixed, room // finest**2)
+        gradient = state.gradient
+    return gradient
+
+
+def _while_due(
+    is_due: Callable[[T], Array], step: Callable[[T, Any], T], state: T, fixed: Any, together: int
+) -> T:
+    """`step(state, fixed)` while it is due. The functions may close over no traced value.
+
+    Under `vmap`, up to `together` of the rows that are due take each step side by side, which
+    suits a GPU. On a CPU they take turns, since a row alone can skip the padding of its grids.
+    """
+    step = jax.jit(step)  # so that a rule for `vmap` does not trace it again
+
+    def alone(state: T, fixed: Any) -> T:
+        return lax.while_loop(is_due, lambda state: step(state, fixed), state)
+
+    if together <= 1:
+        return sequential_vmap(alone)(state, fixed)
+    batched = custom_vmap(alone)
+
+    @batched.def_vmap
+    def in_groups(size: int, has_rows: list, *arguments: Any) -> tuple[T, Any]:
+        def with_rows(leaf: Array, has_rows: bool) -> Array:
+            return leaf if has_rows else lax.broadcast(leaf, (size,))
+
+        state, fixed = jax.tree.map(with_rows, list(arguments), list(has_rows))
+
+        def advance(state: T) -> T:
+            due, rows = lax.top_k(jax.vmap(is_due)(state).astype(np.float32), min(size, together))
+            # Any room that is left repeats a row that is due, and so needs no further turns.
+            rows = jnp.where(due > 0, rows, rows[0])
+            stepped = jax.vmap(step)(*entry((state, fixed), rows))
+            return jax.tree.map(lambda old, new: old.at[rows].set(new), state, stepped)
+
+        state = lax.while_loop(lambda state: jax.vmap(is_due)(state).any(), advance, state)
+        return state, jax.tree.map(lambda _: True, state)
+
+    return batched(state, fixed)

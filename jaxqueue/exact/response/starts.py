@@ -2,90 +2,131 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
 from jaxqueue.exact.response.matrices import resolvent, times
-from jaxqueue.exact.response.parts import Cells, Parts, holding_times, pile_up
+from jaxqueue.exact.response.parts import Cells, Parts, holding_times, pile
+from jaxqueue.exact.response.waits import Wait
 from jaxqueue.model.arrivals import stationary
 from jaxqueue.numerics.algebra import transposed
 
 
 class Starts(NamedTuple):
-    """The share of jobs that start in each cell. Each is a row by state, with a cell in a lane."""
+    """The share of jobs that start in each cell, by arrival state.
 
-    working: Float[Array, "1 states cells"]
-    asleep: Float[Array, "1 states cells"]
-    waking: Float[Array, "1 pairs cells"] | None  # by stage and arrival state
-    # Those of `working` that no job follows before they end, in all states.
-    alone: Float[Array, " cells"]
+    In a fixed wait it is also by the moment of the `Wait` that is the time left.
+    """
+
+    working: Float[Array, "states cells"]
+    asleep: Float[Array, "*moments states cells"]
+    # For a random wake time, the state is a pair of a stage and an arrival state.
+    waking: Float[Array, "*moments states cells"] | None
+    quiet: Float[Array, "states cells"]  # the probability that no job comes in G(z)
     # For each job, the time that the server spends at work in each cell, and in which it waits.
     time_working: Float[Array, " cells"]
     time_waiting: Float[Array, " cells"]
 
-    @property
-    def total(self) -> Array:
-        return jnp.sum(jnp.concatenate(jax.tree.leaves(self[:3]), axis=1))
+
+class _Stay(NamedTuple):
+    """A cycle's sleep, or its waking. A lane is an arrival state in which the cycle may begin."""
+
+    jobs: Float[Array, "*moments cells states lanes"]  # that start in it
+    ends: Float[Array, "cells states lanes"]  # where the workload is when it ends
+    time: Float[Array, "cells lanes"]
 
 
-def starts_on(parts: Parts, nodes: Array, sleeps: Array) -> Starts:
+def starts_on(
+    parts: Parts, nodes: Array, sleeps: Array, timer: Wait | None, wake_time: Wait | None
+) -> Starts:
     """In the cells between these nodes. `sleeps` marks those that lie below the threshold.
 
-    A cycle runs from one emptying to the next. At first its flows have a lane for each arrival
-    state in which it may begin.
+    A cycle runs from one emptying to the next.
     """
     jobs, states = parts.jobs, len(parts.d0)
-    cells = Cells.of(jobs, jnp.diff(nodes)).in_turn
+    rule = Cells.of(jobs, jnp.diff(nodes))
+    cells, closed = rule.in_turn, rule.closed.in_turn
     durations = jnp.diff(parts.drain(nodes)[0])
     first_job = parts.asleep(jnp.zeros(()))
-    to_sleep = parts.dozing @ first_job
+    to_sleep = parts.through_delay @ first_job
     from_standby = (first_job - to_sleep)[..., None] * jobs.initial
 
-    piled, waits, woken, cut_off = _inactive(parts, cells, sleeps, to_sleep)
-    (returns, falling), middles = _downwards(parts, cells, durations, woken, cut_off)
+    sleep, passing = _sleep(parts, closed, jnp.append(sleeps, False), to_sleep, timer)
+    waking = _waking(parts, closed, sleep.ends, passing, wake_time)
+    woken = jnp.swapaxes((waking or sleep).ends, 1, 2)
+    (returns, falling), middles = _downwards(parts, cells, durations, woken[:-1], woken[-1])
     emptied = stationary(from_standby.reshape(states, -1) @ returns.reshape(-1, states) + falling)
     working, quiet, time_working = _upwards(
         parts, cells, durations, middles, emptied, jnp.tensordot(emptied, from_standby, 1)
     )
 
-    piled = jnp.einsum("cql,l->qc", piled, emptied)[None]
-    asleep = jnp.where(sleeps, jnp.sum(piled.reshape(1, -1, states, len(sleeps)), axis=1), 0.0)
-    working, waking = working.T[None], jnp.where(sleeps, 0.0, piled)
-    if wakes_at_once := parts.stages is None:
-        working += waking
-    alone = jnp.sum(working[0] * quiet.T, axis=0)
-    found = Starts(
-        working, asleep, None if wakes_at_once else waking, alone, time_working, waits @ emptied
+    def in_cycle(jobs: Array) -> Array:
+        """Without the few that start above the grid."""
+        return jnp.swapaxes(jobs @ emptied, -1, -2)[..., :-1]
+
+    stays = [sleep] if waking is None else [sleep, waking]
+    working = working.T + (in_cycle(passing) if waking is None else 0.0)
+    inactive = [in_cycle(stay.jobs) for stay in stays]
+    total = jnp.sum(working) + sum(map(jnp.sum, inactive))
+    return Starts(
+        working / total,
+        inactive[0] / total,
+        None if waking is None else inactive[1] / total,
+        quiet.T,
+        time_working / total,
+        sum(stay.time[:-1] for stay in stays) @ emptied / total,
     )
-    return jax.tree.map(lambda leaf: leaf / found.total, found)
 
 
-def _inactive(parts: Parts, cells: Cells, sleeps: Array, to_sleep: Array) -> tuple:
-    """The jobs that end in each cell before work starts, and how often work starts there.
+def _sleep(
+    parts: Parts, cells: Cells, sleeps: Array, to_sleep: Array, timer: Wait | None
+) -> tuple[_Stay, Array]:
+    """The sleep from its first job on, and the jobs that end it by passing the threshold."""
+    flow = to_sleep.T[:, None] * parts.jobs.initial[:, None]
+    is_below = sleeps[:, None, None]
+    if timer is None:
+        ended = pile(flow, cells, parts.asleep(jnp.zeros(())), goes_on=sleeps)
+        jobs, passing = ended * is_below, ended * ~is_below
+        return _Stay(jobs, passing, holding_times(parts.d0) @ jobs), passing
 
-    The first stage of waking is drawn on falling asleep, so that one flow serves both modes.
-    """
-    states, zero = len(parts.d0), jnp.zeros(())
+    # One more lane, in which no job follows another, finds the first job.
+    again = jnp.pad(timer.again(parts), ((0, 0), (0, 0), (0, 1)))
+    flow = jnp.broadcast_to(flow[..., None] + 0j, (*flow.shape, again.shape[-1]))
+    ended = pile(flow, cells, again, goes_on=sleeps)
+    first = ended[..., -1].real
+    whole = _fixed_stay(parts, timer, ended[..., :-1], first, first)
+    passing = jnp.sum(whole.jobs, axis=0) * ~is_below
+    ends = whole.ends * is_below + passing
+    return _Stay(whole.jobs * is_below, ends, whole.time * sleeps[:, None]), passing
+
+
+def _waking(
+    parts: Parts, cells: Cells, begun: Array, passing: Array, wake_time: Wait | None
+) -> _Stay | None:
+    """Waking is `begun` in each cell either by a job that is `passing`, or by the timer."""
+    states, phases = len(parts.d0), len(parts.jobs.exits)
+    if wake_time is not None:
+        flow = jnp.zeros((states, phases, states, len(wake_time.poles)), complex)
+        ended = pile(flow, cells, wake_time.again(parts), begun[..., None])
+        return _fixed_stay(parts, wake_time, ended, begun, passing)
     if parts.stages is None:
-        stage, again, done = jnp.ones(1), jnp.zeros((states, states)), jnp.eye(states)
-    else:
-        stage, (again, done) = parts.stages.initial, parts.waking(zero)
-    sleeping = jnp.kron(np.eye(len(stage)), parts.asleep(zero))
+        return None
+    first_stage = jnp.kron(parts.stages.initial[:, None], np.eye(states))
+    again, done = parts.waking(jnp.zeros(()))
+    ended = pile(jnp.zeros((len(again), phases, states)), cells, again, first_stage @ begun)
+    jobs = ended - first_stage @ (begun - passing)
+    return _Stay(jobs, done.T @ ended, holding_times(parts.waking_moves) @ ended)
 
-    def up(flow: Array, item: tuple[Cells, Array]) -> tuple[Array, Array]:
-        middle, ended = pile_up(flow, item[0], jnp.where(item[1], sleeping, again))
-        return 2 * middle - flow, ended[0]
 
-    first = jnp.kron(stage[:, None], to_sleep.T)[:, None] * parts.jobs.initial[:, None]
-    last, piled = lax.scan(up, first, (cells, sleeps))
-    woken = jnp.where(sleeps[:, None, None], 0.0, jnp.einsum("cql,qm->clm", piled, done))
-    gaps = jnp.tile(holding_times(parts.d0), len(stage))
-    waking = 0.0 if parts.stages is None else holding_times(parts.waking_moves)
-    waits = jnp.einsum("cql,cq->cl", piled, jnp.where(sleeps[:, None], gaps, waking))
-    return piled, waits, woken, jnp.sum(last.reshape(len(stage), states, -1, states), axis=(0, 2)).T
+def _fixed_stay(parts: Parts, wait: Wait, ended: Array, begun: Array, opening: Array) -> _Stay:
+    """From the transform of when jobs end in each cell, which holds where the wait was `begun`.
+    The `opening` jobs have the whole of it before them."""
+    workload = wait.workload(parts, ended)
+    time = wait.span * jnp.einsum("u,ucml->cl", wait.weights, workload[:-1])
+    jobs = jnp.concatenate([wait.arrivals(ended - begun[..., None]), opening[None]])
+    return _Stay(jobs, workload[-1], time)
 
 
 def _downwards(parts: Parts, cells: Cells, durations: Array, woken: Array, cut_off: Array) -> tuple:
@@ -118,7 +159,7 @@ def _downwards(parts: Parts, cells: Cells, durations: Array, woken: Array, cut_o
 def _upwards(
     parts: Parts, cells: Cells, durations: Array, middles: tuple, emptied: Array, rising: Array
 ) -> tuple:
-    """The jobs that find the server working, and the chances that none comes in G(z)."""
+    """The jobs that find the server working, and the probability that none comes in G(z)."""
 
     def up(carry: tuple[Array, Array], item: tuple) -> tuple:
         (rising, quiet), (cell, duration, returns, falling, waiting) = carry, item
