@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import lax
 
 from jaxqueue.batch.compute import Computed
 from jaxqueue.batch.ends.memory import every_tile, require_memory
@@ -252,7 +253,9 @@ def _winners(
 
     tally = xp.zeros((len(kinds), *shape) if counts else len(kinds), np.int32)
     start = xp.full(shape, np.inf), xp.zeros(shape, int), tally
-    (least, best_turn, tally), _ = scan(take_turn, start, xp.arange(turns))
+    # Two turns at a time spare XLA a copy of the minima.
+    loop: Any = scan if xp is np else functools.partial(lax.scan, unroll=2)
+    (least, best_turn, tally), _ = loop(take_turn, start, xp.arange(turns))
     if counts:
         indices = np.ogrid[:settings, :across, :choices, :rows]
         ends = layout.real[0], layout.real[2], layout.real[1], layout.real[3]
