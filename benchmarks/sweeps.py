@@ -116,6 +116,6 @@ def _take_large_batches():
     from jaxqueue.batch import price, sizing
 
     sizing._CPU_ROWS = 2**13
-    sizing._MANY_ROWS = np.inf
+    sizing._MANY_ROWS = sizing._MANY_CURVES = np.inf
     sizing._CPU_BYTES = 2**30
     price._CPU_PIECE = price._GPU_PIECE

@@ -123,6 +123,8 @@ class Computer:
     def _rows(self, band: slice, curves: np.ndarray, turn: int) -> Rows:
         if self._is_resident:
             values = _values_on_device(self._resident_axes(turn), curves, strides=self._strides)
+        elif len(self._plan.curve_sizes) == 1:
+            values = {name: column.take(curves, 0) for name, column in self._axes.items()}
         else:
             values = _values(self._axes, curves, strides=self._strides)
         thresholds = self._thresholds.values[band] if self._thresholds else None

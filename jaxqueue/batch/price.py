@@ -25,7 +25,7 @@ from jaxqueue.numerics.precision import is_traced, namespace
 # A sweep of this many configurations is priced on the device.
 _MANY_CONFIGURATIONS = 2**16
 # Pieces of this many configurations stay within a core's cache, or keep a GPU busy.
-_CPU_PIECE = 2**17
+_CPU_PIECE = 2**18
 _GPU_PIECE = 2**22
 # Beside the weights along an axis of whole `costs`: true where those leave `waking` to be `idle`.
 _WAKES_AT_IDLE = "<wakes at idle>"

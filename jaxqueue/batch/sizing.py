@@ -16,8 +16,10 @@ from jaxqueue.programs.devices import share_gpu, usable_devices
 # On a CPU, larger batches fall out of the cache and gain nothing.
 _CPU_ROWS = 512
 _CPU_BYTES = 2**28
-# A sweep of this many quick rows takes eight times as many to a batch, to keep its overhead small.
+# Long sweeps take more rows to a batch, to keep the host's share small: eight times as many from
+# this many quick rows on, and twice as many in a grid of this many curves.
 _MANY_ROWS = 2**16
+_MANY_CURVES = 2**14
 _GPU_ROWS = 2**16
 # Of a GPU's memory: for each of the batches under way, and for all results that wait to be priced.
 # That leaves more than half to another process.
@@ -55,8 +57,10 @@ def rows_for(plan: Plan, tiles: list[Tile], devices: list[Any], pace: Pace) -> i
         results = min(results, int(memory * _GPU_SHARE) // (_RESULT_BYTES * 4 * _GPU_THREADS))
     elif pace == "quick":
         most = _CPU_ROWS * (8 if curves >= _MANY_ROWS else 2)
+    elif pace == "bulky":
+        most = _CPU_ROWS // 4
     else:
-        most = _CPU_ROWS // 4 if pace == "bulky" else _CPU_ROWS
+        most = _CPU_ROWS * (2 if plan.thresholds and curves >= _MANY_CURVES else 1)
     most = _power_of_two(min(most, results // width))
     cores = machine.cpu_cores()
     if not memory and pace != "slow":

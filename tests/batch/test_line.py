@@ -195,7 +195,7 @@ def test_64_cores_each_get_a_batch_at_once(monkeypatch):
         by_thread[threading.get_ident()] += 1
         together.wait()
 
-    run({"wake_threshold": values(9), "r1": values(2 * 64 * 520)}, Echo(meet))
+    run({"wake_threshold": values(9), "r1": values(2 * 64 * 1032)}, Echo(meet))
     assert list(by_thread.values()) == [2] * 64
 
 

@@ -83,11 +83,11 @@ def test_a_users_curve_shares_the_edges_only_while_it_keeps_them(
     model = PAPER.replace(speed=Stretched(2.0, 1.0))
     varied = []
 
-    def noted(solver, model, values, rows, solve=exact._solve):
+    def noted(self, solver, values, rows, solve=exact._Calls._solve):
         varied.append("edges" in values)
-        return solve(solver, model, values, rows)
+        return solve(self, solver, values, rows)
 
-    monkeypatch.setattr(exact, "_solve", noted)
+    monkeypatch.setattr(exact._Calls, "_solve", noted)
     with jax.enable_x64(True):
         assert_printed(model, jq.sweep(model, grid, points))
     assert set(varied) == {edges_vary}

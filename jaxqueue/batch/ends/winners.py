@@ -30,7 +30,7 @@ from jaxqueue.numerics.precision import Numbers, namespace
 
 _NO_RANK = np.iinfo(np.int64).max
 # A piece's running minima are read again for each threshold, so they take less of the cache.
-_REREAD = 4
+_REREAD = 8
 # In a tally, the configurations that are within the limits are counted after the statuses.
 _ALLOWED = len(Status)
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -76,11 +77,12 @@ class _Calls:
         self._curves = as_steps(plan, model)
         self._model = jax.tree.map(np.asarray, self._curves.model)
         self._solvers: dict[tuple[str, ...], Solver] = {}
+        self._sizes: dict[Hashable, int] = {}  # the thresholds that fit in a call, by its form
 
     def __call__(self, rows: Rows) -> list[Found]:
         values = self._curves.values(rows)
         solved = self._solver_for(values).run(
-            lambda solver: _solve(solver, self._model, values, rows),
+            lambda solver: self._solve(solver, values, rows),
             status=lambda parts: min(int(part.least_status) for part in parts),
         )
         return [self._named(part) for part in solved]
@@ -90,6 +92,25 @@ class _Calls:
         program = _whole if rows.thresholds is None else _one_pass
         solver = self._solver_for(values).attempts[0]
         return bytes_needed(program, solver, self._model, values, count=rows.count)
+
+    def _solve(self, solver: Solver, values: Columns, rows: Rows) -> list[_Solved]:
+        count = rows.count
+        if (thresholds := rows.thresholds) is None:
+            return [_whole(solver, self._model, values, count=count)]
+        arguments = solver, self._model, values, _one_pass(solver, self._model, values, count=count)
+        block = 1 if count == 1 else solver.method.thresholds_at_once
+        blocks = _blocks_in_call(block, count, len(thresholds))
+        form = jax.tree.structure((solver, values)), count, blocks
+
+        def bytes_for(blocks: int) -> int:
+            return bytes_needed(_after_pass, *arguments, np.zeros(blocks * block), count=count)
+
+        if form not in self._sizes:
+            self._sizes[form] = block * fitted(blocks, bytes_for)
+        size = self._sizes[form]
+        runs = (filled(thresholds[i : i + size], size) for i in range(0, len(thresholds), size))
+        # Every call is started before the first is waited for.
+        return [_after_pass(*arguments, run, count=count) for run in runs]
 
     def _solver_for(self, values: Columns) -> Solver:
         """A user's curve shows only batch by batch whether its edges vary."""
@@ -104,21 +125,6 @@ class _Calls:
     def _named(self, solved: _Solved) -> Found:
         found = solved.averages._asdict() | dict(zip(self._asked, solved.asked, strict=True))
         return {name: values for name, values in found.items() if values is not None}
-
-
-def _solve(solver: Solver, model: Model, values: Columns, rows: Rows) -> list[_Solved]:
-    if (thresholds := rows.thresholds) is None:
-        return [_whole(solver, model, values, count=rows.count)]
-    arguments = solver, model, values, _one_pass(solver, model, values, count=rows.count)
-    block = 1 if rows.count == 1 else solver.method.thresholds_at_once
-
-    def bytes_for(blocks: int) -> int:
-        return bytes_needed(_after_pass, *arguments, np.zeros(blocks * block), count=rows.count)
-
-    size = block * fitted(_blocks_in_call(block, rows.count, len(thresholds)), bytes_for)
-    runs = (filled(thresholds[i : i + size], size) for i in range(0, len(thresholds), size))
-    # Every call is started before the first is waited for.
-    return [_after_pass(*arguments, run, count=rows.count) for run in runs]
 
 
 def _blocks_in_call(block: int, rows: int, thresholds: int) -> int:
