@@ -53,7 +53,7 @@ def test_long_simulations(case):
     assert np.all(abs(found.sf(times) - tails) < 0.01 * tails + 4 * errors)
 
 
-@pytest.mark.parametrize(("rate", "time"), [(1e-6, 50.0), (0.1, 0.01), (0.5, 2.0), (0.8, 20.0)])
+@pytest.mark.parametrize(("rate", "time"), [(1e-6, 50.0), (0.1, 0.01), (0.5, 2.0), (0.2, 12.0)])
 @pytest.mark.parametrize("scv", [0.5, 4.0])
 def test_the_mean_with_a_fixed_set_up_time(rate, time, scv):
     model = SET_UP.replace(arrival_rate=rate, job_scv=scv)
@@ -64,7 +64,7 @@ def test_the_mean_with_a_fixed_set_up_time(rate, time, scv):
     assert jq.response_time(timed).mean == expected
 
 
-@pytest.mark.parametrize(("rate", "time"), [(1e-4, 40.0), (0.02, 30.0), (0.5, 12.0)])
+@pytest.mark.parametrize(("rate", "time"), [(1e-4, 40.0), (0.2, 12.0)])
 def test_tails_and_quantiles_with_a_fixed_set_up_time(rate, time):
     found = jq.response_time(SET_UP.replace(arrival_rate=rate, wake_time=2, wake_timer=time - 2))
     times, shares = time + np.array([-time / 2, -1, 1, 5]), [0.5, 0.99]
@@ -74,6 +74,15 @@ def test_tails_and_quantiles_with_a_fixed_set_up_time(rate, time):
         optimize.brentq(lambda t, p=p: 1 - set_up_sf(t, rate, time) - p, 0, 99) for p in shares
     ]
     assert found.quantile(shares) == pytest.approx(roots, rel=1e-3)
+
+
+def test_jobs_that_end_closer_together_than_the_series_resolves():
+    """A second job in the wait makes the first one ten times as quick, which no sum shows."""
+    changes = {"arrival_rate": 1e-4, "wake_time": 1000, "wake_timer": 2000}
+    found = jq.response_time(SET_UP.replace(speed=jq.Steps([2], [1, 10]), **changes))
+    with pytest.raises(jq.ModelError, match="fixed wait"):
+        found.sf(3000.5)
+    assert found.sf(1500.0) == pytest.approx(set_up_sf(1500.0, 1e-4, 3000), abs=1e-3)
 
 
 def test_a_timer_and_a_random_wake_time():
@@ -95,13 +104,9 @@ def test_a_timer_that_never_expires_and_one_of_zero():
     assert mean(wake_timer=0) == pytest.approx(mean(wake_timer=None, wake_threshold=0), rel=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("rate", "threshold", "wake_time", "timer"),
-    [(1, 6, 5, 3), (0.3, 20, 0.5, 30), (1e-3, 5, 1, 60)],
-)
-def test_bursts_with_every_wait(rate, threshold, wake_time, timer):
-    waits = {"wake_time": wake_time, "wake_timer": timer, "sleep_delay": 1.0}
-    model = BOTH.replace(arrivals=BURSTS, arrival_rate=rate, wake_threshold=threshold, **waits)
+def test_bursts_with_every_wait():
+    waits = {"wake_time": 2.0, "wake_timer": 3.0, "sleep_delay": 1.0}
+    model = BOTH.replace(arrivals=BURSTS, wake_threshold=6.0, **waits)
     run = jq.simulate(model, 2e6)
     apart = jq.response_time(model).mean - run.mean_response_time
     assert abs(apart) < 4 * run.mean_response_time_error

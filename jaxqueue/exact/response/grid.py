@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex, Float, Int, Scalar
 
 from jaxqueue.exact.response.matrices import Pair, geometric, times
 from jaxqueue.exact.response.outline import Outline
@@ -67,11 +67,34 @@ class Lone(NamedTuple):
         return (jnp.sum(self.shares) - jnp.sum(served * jnp.exp(-s * self.waits), axis=0)) / s
 
 
+class Crowd(NamedTuple):
+    """Jobs that end just after a fixed wait, and are not known to take what `Lone` gives them.
+
+    If they end closer together than a series can resolve, all its sums are wrong alike.
+    """
+
+    wait: Scalar
+    times: Float[Array, " cells"]  # how long after it, roughly
+    shares: Float[Array, " cells"]
+
+    def hidden(self, t: Array, resolution: Array) -> Array:
+        """By how much they may put P(R > t) out."""
+        narrow = jnp.sum(jnp.where(2 * self.times < resolution, self.shares, 0.0))
+        is_near = (t > self.wait - resolution) & (t < self.wait + 2 * resolution)
+        return jnp.where(is_near & (4 * narrow > jnp.sum(self.shares)), narrow, 0.0)
+
+
 class Tail(NamedTuple):
     """P(R > t) for the times in a window."""
 
     transforms: Complex[Array, "terms"]  # without the lone jobs
     lone: Lone
+    crowds: list[Crowd]
+
+    def hidden(self, window: Window, t: Array) -> Array | float:
+        """An error that the series cannot show."""
+        resolution = window.centre / (BLOCK * window.blocks)
+        return sum(crowd.hidden(t, resolution) for crowd in self.crowds)
 
     def at(self, window: Window, t: Array) -> Array:
         """From each of the series of `Window.invert`."""
@@ -125,19 +148,48 @@ class Grid(NamedTuple):
         lines, waiting, _ = self._in_fixed_waits(lines, whole, s, sizes)
         return -(self._averaged(lines, s, _straight) + waiting)[0].imag / step
 
+    def _openers(self) -> list[tuple[Array, Array, Array]]:
+        """For each fixed wait, the jobs that begin it and then wait until work starts: for how
+        long, and their shares. Then how many more come in its first span than in its second."""
+
+        def in_burst(wait: Wait, starts: Array) -> Array:
+            by_span = jnp.sum(starts[:-1].reshape(wait.padded_spans, -1), axis=1)
+            return jnp.maximum(by_span[wait.spans - 1] - by_span[wait.spans - 2], 0.0)
+
+        starts, found = self.starts, []
+        length = jnp.zeros(())
+        if self.wake_time is not None and starts.waking is not None:
+            length = self.wake_time.length
+            found.append((length, starts.waking[-1], in_burst(self.wake_time, starts.waking)))
+        if self.behind is not None and self.timer is not None:
+            shares = starts.asleep[-1] * _straight(self.behind.outlasts_timer, _BY_WORK)
+            outlasting = jnp.sum(shares) / (jnp.sum(starts.asleep[-1]) + _TINY)
+            more = outlasting * in_burst(self.timer, starts.asleep)
+            found.append((length + self.timer.length, shares, more))
+        return found
+
     @property
     def lone(self) -> Lone:
-        starts, wait = self.starts, jnp.zeros(())
-        kinds = [(wait, starts.working)]
-        if self.wake_time is not None and starts.waking is not None:
-            wait = self.wake_time.length
-            kinds.append((wait, starts.waking[-1]))
-        if self.behind and self.timer and self.parts.stages is None:
-            # The first job of a sleep, if the timer is what ends that.
-            stays = self.behind.outlasts_timer
-            kinds.append((wait + self.timer.length, starts.asleep[-1] * _straight(stays, _BY_WORK)))
+        kinds = [(jnp.zeros(()), self.starts.working)]
+        if self.parts.stages is None:
+            kinds += [(wait, shares) for wait, shares, _ in self._openers()]
         waits, shares = map(jnp.stack, zip(*kinds, strict=True))
-        return Lone.of(self.drains, waits, jnp.sum(shares * starts.quiet, axis=1))
+        return Lone.of(self.drains, waits, jnp.sum(shares * self.starts.quiet, axis=1))
+
+    @property
+    def crowds(self) -> list[Crowd]:
+        stages, crowds = self.parts.stages, []
+        fastest = jnp.max(jnp.sum(self.parts.d1, axis=1))
+        for wait, openers, more in self._openers():
+            times, shares = self.drains[1:], jnp.sum(openers, axis=0)
+            disturbed = jnp.minimum(fastest * wait, 1.0)
+            if stages is not None:
+                variance = 2 * stages.initial @ stages.remaining_square - stages.mean**2
+                wait += stages.mean
+                times += jnp.sqrt(variance)
+                disturbed = jnp.ones(())
+            crowds.append(Crowd(wait, times, shares * (disturbed + more / (shares.sum() + _TINY))))
+        return crowds
 
     def tail(self, window: Window) -> Tail:
         def add(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -145,7 +197,8 @@ class Grid(NamedTuple):
             return carry[0].at[index].set(terms), sizes
 
         start = jnp.zeros((MOST_BLOCKS, BLOCK), complex), no_sizes(self.drains.size // _FINER)
-        return Tail(lax.fori_loop(0, window.blocks, add, start)[0].ravel(), self.lone)
+        transforms = lax.fori_loop(0, window.blocks, add, start)[0].ravel()
+        return Tail(transforms, self.lone, self.crowds)
 
     def block(self, window: Window, index: Array, sizes: Array) -> tuple[Array, Array]:
         """A block of `Tail.transforms`. Block zero finds the `sizes` that the others need."""

@@ -25,8 +25,8 @@ LEAST_TAIL = 2e-11
 ROW_FLOATS = 2**19
 TOO_COARSE = (
     "The finest grid cannot give {what} to the promised accuracy. Most likely the model's scales "
-    "are too far apart: a backlog of hundreds of jobs, or a speed far below the arriving work. "
-    "Use simulate, which has no such limit."
+    "are too far apart: a backlog of hundreds of jobs, a speed far below the arriving work, or a "
+    "fixed wait of hundreds of times a job's service. Use simulate, which has no such limit."
 )
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Float, Scalar
 
 from jaxqueue.exact.response.grid import Grid, Tail
 from jaxqueue.exact.response.outline import MEAN_SLACK, rounded
-from jaxqueue.numerics.control import choose
+from jaxqueue.numerics.control import choose, entry
 from jaxqueue.numerics.inversion import (
     BLOCK,
     DAMPING,
@@ -155,7 +155,8 @@ def _tail(tails: Tail, faults: Faults, window: Window, t: Array) -> tuple[Array,
     sums, errors = extrapolated(jax.vmap(lambda tail: tail.at(window, t))(tails))
     folded = jnp.exp(-window.damping) * jnp.abs(sums[0])
     rounding = _ROUNDING * jnp.exp(window.damping / 2 * t / window.centre)
-    return sums[0], errors[0] + faults.missed + rounding, truncation_error(sums) + folded
+    series_error = truncation_error(sums) + folded + entry(tails, -1).hidden(window, t)
+    return sums[0], errors[0] + faults.missed + rounding, series_error
 
 
 def _term(grid: Grid, window: Window, index: Array, sizes: Array, t: Array) -> tuple[Array, Array]:

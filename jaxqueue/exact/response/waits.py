@@ -84,6 +84,10 @@ class Wait(NamedTuple):
         return self.length / self.spans
 
     @property
+    def padded_spans(self) -> int:
+        return len(self.poles) // _NODES
+
+    @property
     def weights(self) -> Array:
         """For an integral over the nodes, in spans."""
         node = np.arange(len(self.poles))
@@ -122,7 +126,7 @@ class Wait(NamedTuple):
         powers = jnp.stack([inverse ** (k + 1) for k in orders])
         by_parts = powers @ (at_start - jnp.exp(-rate) * at_end)
         within = jnp.where(is_slow, slow, by_parts) / _WEIGHTS
-        before = jnp.exp(-rate * np.arange(len(self.poles) // _NODES))
+        before = jnp.exp(-rate * np.arange(self.padded_spans))
         return jnp.append(jnp.outer(before, within), jnp.exp(-s * self.length))
 
 
