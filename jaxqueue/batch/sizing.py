@@ -15,6 +15,7 @@ from jaxqueue.programs.devices import share_gpu, usable_devices
 
 # On a CPU, larger batches fall out of the cache and gain nothing.
 _CPU_ROWS = 512
+_VERY_SLOW_ROWS = 32
 _CPU_BYTES = 2**28
 # Long sweeps take more rows to a batch, to keep the host's share small: eight times as many from
 # this many quick rows on, and twice as many in a grid of this many curves.
@@ -57,13 +58,15 @@ def rows_for(plan: Plan, tiles: list[Tile], devices: list[Any], pace: Pace) -> i
         results = min(results, int(memory * _GPU_SHARE) // (_RESULT_BYTES * 4 * _GPU_THREADS))
     elif pace == "quick":
         most = _CPU_ROWS * (8 if curves >= _MANY_ROWS else 2)
+    elif pace == "very slow":
+        most = min(_CPU_ROWS, _VERY_SLOW_ROWS)
     elif pace == "bulky":
         most = _CPU_ROWS // 4
     else:
         most = _CPU_ROWS * (2 if plan.thresholds and curves >= _MANY_CURVES else 1)
     most = _power_of_two(min(most, results // width))
     cores = machine.cpu_cores()
-    if not memory and pace != "slow":
+    if not memory and pace not in ("slow", "very slow"):
         while cores > _FEW_CORES and most > _LEAST_ROWS and curves < most * cores:
             most //= 2
         # Rows of an array that lie a power of two apart compete for the same lines of the cache.

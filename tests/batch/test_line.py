@@ -230,6 +230,13 @@ def test_a_slow_kernels_batches_are_shared_equally_between_the_cores(monkeypatch
     assert sizing.rows_for(plan, memory.Memory(plan).tiles, [CPU], "slow") == rows
 
 
+@pytest.mark.parametrize(("device", "rows"), [(CPU, 32), (GPU, 4096)])
+def test_response_times_come_in_short_batches_on_a_cpu(monkeypatch, device, rows):
+    monkeypatch.setattr(machine, "cpu_cores", lambda: 2)
+    plan, kernel = exact.exact_kernel(Plan.of(PAPER, {"r1": values(4096)}, None, ["late(5)"]))
+    assert sizing.rows_for(plan, memory.Memory(plan).tiles, [device], kernel.pace) == rows
+
+
 def test_another_error_stops_the_line():
     counts = []
 

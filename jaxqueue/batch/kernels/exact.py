@@ -39,7 +39,7 @@ def exact_kernel(plan: Plan) -> tuple[Plan, "ExactKernel"]:
 def _pace(plan: Plan, asked: dict[str, MetricName]) -> Pace:
     """The quickest rows are the paper's model with few phases, where only the policy varies."""
     if any(kind in RESPONSES for kind, _ in asked.values()):
-        return "slow"
+        return "very slow"
     model = plan.model
     # With jobs of its own, each row has its own series.
     if model.is_paper and any(axis.name in _OF_JOBS for axis in plan.row_axes):

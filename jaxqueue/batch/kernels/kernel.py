@@ -15,8 +15,9 @@ Found = dict[str, Numbers]
 Columns = dict[str, Numbers]
 # What a row is like. A "quick" one takes about as long as its share of a call's overhead. Few
 # "bulky" ones fit in a core's cache. To pad a batch with "slow" ones could take longer than to
-# compile for the sweep's own length.
-Pace = Literal["quick", "usual", "bulky", "slow"]
+# compile for the sweep's own length. "Very slow" ones take milliseconds, so that a full batch
+# would hold up Ctrl-C.
+Pace = Literal["quick", "usual", "bulky", "slow", "very slow"]
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,6 @@ from jaxqueue.programs.devices import usable_devices
 MAX_STATES = 128
 # Rounding hides a quantile whose tail is smaller, so no grid is tried.
 LEAST_TAIL = 2e-11
-# What a row is taken to hold. Few are solved at once, but this keeps their batches short.
-ROW_FLOATS = 2**19
 TOO_COARSE = (
     "The finest grid cannot give {what} to the promised accuracy. Most likely the model's scales "
     "are too far apart: a backlog of hundreds of jobs, a speed far below the arriving work, or a "
