@@ -276,10 +276,9 @@ def test_the_picture():
 
 def test_the_command(cli):
     jq.save_study(mm1(0.5), "solved.toml")
-    jq.save_study(mm1(0.5).replace(job_scv=1 / 130), "refused.toml")
     found = json.loads(cli("evaluate", "solved.toml", "--quantile", 0.9, "--json")[1])
     assert found["mean_response_time"] == pytest.approx(2, rel=1e-4)
     assert found["response_time_quantiles"] == {"0.9": pytest.approx(2 * np.log(10), rel=1e-3)}
-    code, out, err = cli("evaluate", "refused.toml", "--quantile", 0.9)
-    assert (code, "workload quantile" in out, "response" in out) == (0, True, False)
-    assert "or simulate" in err
+    code, out, err = cli("evaluate", "solved.toml", "--quantile", 1 - 1e-12)
+    assert (code, "workload quantile" in out, "response time quantile" in out) == (0, True, False)
+    assert "rounding hides" in err
