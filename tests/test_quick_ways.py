@@ -16,12 +16,12 @@ from tests.fluid_models import random_arrivals
 from tests.oracles import printed
 
 ASKED = [int(end) for end in os.environ.get("JAXQUEUE_MODELS", "").split(":") if end]
-SEEDS = range(*ASKED or [12])
+SEEDS = range(*ASKED or [6])
 EDGES, ROWS = 31, 6
 # What lies beyond the paper's model. Each compiles its own programs, so a short run takes two.
-FAMILIES = ["paper", "bursts", "paper", "waking"] if ASKED else ["paper", "bursts"]
-MOVED = ["level", "span", "job_mean"] if ASKED else ["level", "span"]
+FAMILIES = ["paper", "bursts"] * 7 + ["paper", "waking"] if ASKED else ["paper", "bursts"]
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
+pytestmark += [pytest.mark.optimised] if ASKED else []
 
 
 @jax.tree_util.register_dataclass
@@ -38,24 +38,33 @@ class Stretched:
         return jq.Steps(self.span * self.marks, self.level * self.profile)
 
 
+def with_stiffness(rng, norm):
+    """Two phases in random order or alone, of mean one, whose generator has about this norm."""
+    initial, share, slow = rng.dirichlet([1, 1]), rng.uniform(0, 1, 2) * rng.integers(0, 2, 2), 1.0
+    for _ in range(20):
+        rates = np.array([norm / (1 + share[0]), slow])
+        jobs = jq.PhaseType(initial, np.diag(rates * share)[:, ::-1] - np.diag(rates))
+        slow *= jobs.mean
+    return jobs
+
+
 def draw(seed):
     """A model, the name of the parameter that is to move, and a generator for more draws."""
     rng = np.random.default_rng([28, seed])
     unit, rate = 10 ** rng.uniform(-2, 2, 2)
-    rates = 10 ** rng.uniform(-1, 1, (2, 2)) ** rng.choice([1, 1, 3]) if ASKED else np.ones((2, 2))
-    onward = rates[:, 0] * rng.integers(0, 2, 2)
-    generator = np.diag(onward)[:, ::-1] - np.diag(onward + rates[:, 1])
-    jobs = jq.PhaseType(rng.dirichlet([1, 1]), generator)
 
     # Speeds are in loads, and widths in mean jobs. Narrow steps fit the shared tables.
     profile = 10 ** rng.uniform(-0.1, 0.6, EDGES + 1)
     profile = [np.sort(profile), np.sort(profile)[::-1], profile][rng.integers(3)]
     profile[-1] = rng.uniform(1.5, 4)
-    kind = seed // 4 % 3
+    kind = seed % 3
     width = rng.uniform(0.05, 0.12) if kind == 0 else 10 ** rng.uniform(-0.5, 0.5)
     if kind == 2:  # A slow band, in which an active period may last e**600 times as long.
         first, count = rng.integers(0, 4), rng.integers(1, 20)
         profile[first : first + count] = 1 / (1 + rng.uniform(20, 600) / (count * width))
+    # The tables' shapes follow the stiffness, so a few values of it keep the programs few.
+    doublings = [0, 12][seed % 5 == 4 and bool(ASKED)] if kind == 0 else 4
+    jobs = with_stiffness(rng, 2**doublings * rng.uniform(0.8, 0.9) / width)
     curve = Stretched(rate * unit, width * unit, np.arange(1.0, EDGES + 1), profile)
     weights = rng.uniform(0.1, 2, 5) * [1 / unit, (rate * unit) ** -2, 1, 15 / rate, 1]
     costs = jq.Costs(*weights[:4], standby=weights[4])
@@ -66,9 +75,10 @@ def draw(seed):
     if family == "bursts":
         model = model.replace(arrivals=random_arrivals(rng), sleep_delay=rng.exponential(1 / rate))
     elif family == "waking":
-        wake_time, wake_timer = rng.uniform(0.2, 0.5, 2) / rate
+        wake_time, wake_timer = rng.uniform(0.02, 0.1, 2) / rate
         model = model.replace(wake_time=wake_time, wake_timer=wake_timer)
-    return model, MOVED[seed // len(FAMILIES) % len(MOVED)], rng
+    moved = rng.choice(["level", "span", "job_mean"]) if ASKED else ["level", "span"][seed % 4 > 0]
+    return model, str(moved), rng
 
 
 def value_of(model, name):
@@ -136,7 +146,7 @@ def test_batches_and_derivatives(seed):
 
     def total(rows, exponent):
         def one(row):
-            return jq.evaluate(model.replace(**row, exponent=exponent), max_wake_arrivals=31)
+            return jq.evaluate(model.replace(**row, exponent=exponent))
 
         found = jax.vmap(one)(rows)
         return jnp.where(found.status == jq.Status.OK, found.cost, 0.0).sum(), found
@@ -165,7 +175,7 @@ def assert_tuned(model, bounds, values, metrics, converged):
             assert not plain(model, **values | {name: nearby})[0] < metrics[0] * (1 - 1e-6)
 
 
-@pytest.mark.parametrize("seed", [seed for seed in SEEDS if seed % 7 == 2 or seed < 4])
+@pytest.mark.parametrize("seed", [seed for seed in SEEDS if seed % 5 == 0])
 def test_tuning(seed):
     model, name, _ = draw(seed)
     own = value_of(model, name)
@@ -177,7 +187,7 @@ def test_tuning(seed):
     assert_tuned(found.model, bounds, {}, np.array(found.metrics), False)
     assert_tuned(model, bounds, values, plain(model, **values), found.converged)
 
-    if seed % 5 == 2:
+    if seed % 25 == 0:
         weights = model.costs.holding * np.array([0.5, 2])
         tuned = jq.tune_grid(model, bounds, {"holding": weights}, starts=1)
         for weight in weights:
@@ -228,6 +238,8 @@ def differences(function, x, step):
     "metric", [lambda m: jq.evaluate(m).cost, lambda m: jq.workload(m).sf(5.0)], ids=["cost", "sf"]
 )
 def test_a_gradient_with_a_very_long_active_period(metric):
+    """The cost takes the adjoint. For the distribution, JAX differentiates the passes."""
+
     def at(low):
         return metric(DOZING.replace(speeds=jnp.array([low, 3.0])))
 

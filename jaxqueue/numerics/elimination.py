@@ -6,11 +6,17 @@ Heyman). So every entry keeps its digits, however far apart the rates are. No di
 The arrays are NumPy's or JAX's, and may have more axes at the end, which run over a batch.
 """
 
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float
 
 from jaxqueue.numerics.control import scan
-from jaxqueue.numerics.precision import Either, Numbers, namespace
+from jaxqueue.numerics.precision import Either, Numbers, is_traced, namespace
+from jaxqueue.numerics.scaled import ratio
 
 
 def accrued(
@@ -24,19 +30,19 @@ def accrued(
     """
     size, xp = len(exits), namespace(jumps, exits, rewards)
     if size <= 1:
-        return xp.divide(rewards, exits[:, None])
+        return rewards * _reciprocal(exits[:, None])
     if size == 2:
         first, second, onward, back = exits[0], exits[1], jumps[0, 1], jumps[1, 0]
         # No two exits are multiplied together, since both may be tiny.
         pivot = second + back
-        share = onward / pivot
-        top = (rewards[0] + share * rewards[1]) * (1 / (first + share * second))
-        return xp.stack([top, (rewards[1] + back * top) * (1 / pivot)])
+        share = onward * _reciprocal(pivot)
+        top = (rewards[0] + share * rewards[1]) * _reciprocal(first + share * second)
+        return xp.stack([top, (rewards[1] + back * top) * _reciprocal(pivot)])
 
     def eliminate(rows: Numbers, state: Numbers) -> tuple[Numbers, None]:
         others = _batched(xp.arange(rows.shape[1]) != state, exits)
         row = xp.where(others, rows[state], 0.0)
-        row /= xp.sum(row[: size + 1], axis=0)
+        row *= _reciprocal(xp.sum(row[: size + 1], axis=0))
         rows = xp.where(others, rows, 0.0) + rows[:, state, None] * row
         return xp.where(others[:size, None], rows, row), None
 
@@ -57,6 +63,22 @@ def stationary(rates: Float[Either, "states states *lanes"]) -> Float[Either, "s
     between = xp.sum(rates[0, 1:, None] * occupation(rates[1:, 1:], rates[1:, 0]), axis=0)
     times = xp.concatenate([xp.ones_like(rates[0, :1]), between])
     return times / xp.sum(times, axis=0)
+
+
+def _reciprocal(pivot: Any) -> Any:
+    return _traced_reciprocal(pivot) if is_traced(pivot) else 1 / pivot
+
+
+@jax.custom_jvp
+def _traced_reciprocal(pivot: Array) -> Array:
+    """Above an overload a pivot may be 1e-280, and JAX's own rule would square that."""
+    return 1 / pivot
+
+
+@_traced_reciprocal.defjvp
+def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    found = ratio(jnp.ones(()), *primals)
+    return found, -found * (found * tangents[0])
 
 
 def _batched(shared: Numbers, exits: Numbers) -> Numbers:

@@ -30,6 +30,18 @@ def test_elimination_keeps_every_digit_of_a_stiff_chain(size, x64):
     assert batch[..., 0] == pytest.approx(times, rel=1e-14, abs=0)
 
 
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_elimination_has_derivatives_when_the_chain_hardly_ever_exits(size, x64):
+    # Every state exits at one rate, so the chain lasts for its reciprocal.
+    def log_time(log_rate):
+        return jnp.log(
+            occupation(np.ones((size, size)), jnp.exp(log_rate) * np.ones(size))[0].sum()
+        )
+
+    for mode in (jax.grad, jax.jacfwd):
+        assert mode(log_time)(-500.0) == pytest.approx(-1, rel=1e-12)
+
+
 @pytest.mark.parametrize("count", [0, 3, 37, 100])
 def test_a_loop_of_unknown_length_has_derivatives_in_both_modes(count, x64):
     def power(x):
