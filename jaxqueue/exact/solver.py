@@ -54,6 +54,8 @@ class Solver:
     responses: Responses | None = field(default=None, metadata={"static": True})
     # Whether a later attempt has them, for a row that needs them.
     has_finer_grids: bool = field(default=False, metadata={"static": True})
+    # Whether response times need only guide a search. Either way, the program is the same.
+    is_rough: Any = False
 
     @classmethod
     def of(
@@ -155,7 +157,7 @@ class Solver:
         if self.responses is None:
             return _complete(averages, asked)
 
-        survey = self.survey(model, jnp.asarray(averages.status))
+        survey = self.survey(model, jnp.asarray(averages.status))._replace(is_rough=self.is_rough)
         is_open = jnp.asarray(False)
         for kind in filter(self.kinds.__contains__, RESPONSES):
             ask = functools.partial(self.responses.named, kind, model, survey)

@@ -1,7 +1,7 @@
 """The grids, chosen from where the model's jobs start and where they spend their time."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,6 +37,7 @@ class Survey(NamedTuple):
     scale: Scalar  # cells widen in proportion to this plus the level
     edges: Int[Array, " edges"]  # the indices of those that matter most, or -1
     typical: Scalar  # a response time, to within a small factor
+    is_rough: Any = False  # whether an answer need only be good enough to guide a search
 
     @classmethod
     def of(

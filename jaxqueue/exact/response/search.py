@@ -19,7 +19,15 @@ from jaxqueue.errors import ModelError
 from jaxqueue.exact.response.grid import Grid, no_sizes
 from jaxqueue.exact.response.outline import AHEAD, Outline, Survey
 from jaxqueue.exact.response.parts import Parts
-from jaxqueue.exact.response.questions import Faults, Late, Question, Reply, extrapolated
+from jaxqueue.exact.response.questions import (
+    Faults,
+    Late,
+    Mean,
+    Quantile,
+    Question,
+    Reply,
+    extrapolated,
+)
 from jaxqueue.numerics.control import choose, entry
 from jaxqueue.numerics.inversion import MOST_BLOCKS, Window
 
@@ -31,6 +39,8 @@ _MOST_WORK = 4096
 _MOST_MOVES = 24
 # From a split of 16 on, the finer grids could not mend an error that is this many times too large.
 _HOPELESS = 300
+# A rough answer may have this many times the promised error, which comes to 3%.
+_LEEWAY = {Mean: 300.0, Quantile: 30.0, Late: 3.0}
 # A derivative uses no finer split, since each one is slow to compile and it needs fewer digits.
 _FINEST_DERIVATIVE = 16
 # Rows that run side by side may have this much between them: splits squared, times states.
@@ -94,7 +104,9 @@ def answer(
 
     def advance(finest: int, state: _Search, fixed: tuple) -> _Search:
         parts, question, survey = fixed
-        return _after(state, _reply(finest, parts, question, survey, state.attempt))
+        reply = _reply(finest, parts, question, survey, state.attempt)
+        leeway = jnp.where(survey.is_rough, _LEEWAY[type(question)], 1.0)
+        return _after(state, reply._replace(grid_error=reply.grid_error / leeway))
 
     for finest in splits:
         due, step = functools.partial(is_due, finest), functools.partial(advance, finest)

@@ -6,6 +6,7 @@ and functions are traced afresh by each `Meter`, and the chain rule joins the tw
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
@@ -18,6 +19,7 @@ from jaxqueue.model.metric_names import RESPONSES, MetricName
 from jaxqueue.model.metrics import METRIC_NAMES, Metrics
 from jaxqueue.model.model import Model
 from jaxqueue.model.standard import stepped
+from jaxqueue.numerics.control import entry
 from jaxqueue.numerics.precision import Numbers, float64
 from jaxqueue.programs.program import CPU_OPTIONS, ON_ONE_CORE, Program
 from jaxqueue.tuning.search.goal import Quantity
@@ -40,6 +42,7 @@ compiled = functools.partial(Program, cpu_options=CPU_OPTIONS | ON_ONE_CORE)
 _BATCH_WORK, _MOST_SLOPES = 2**20, 16
 # A user's curve runs one operation at a time, so few large batches are quickest.
 _CURVE_BATCH = 64
+_MOST_REMEMBERED = 4096
 
 
 class Measures(NamedTuple):
@@ -67,6 +70,7 @@ class Meter:
         quantities: what `asked` holds: the metrics, and after them the user's functions.
         work: of one trial, roughly: the steps times the entries of a step's matrices.
         is_dear: whether a response time is among them, which takes a thousand times as long.
+        is_rough: whether those may be off by a few percent, which seldom needs the finer grids.
     """
 
     def __init__(self, model: Model, wanted: Sequence[Quantity], tuned: Rows, fixed: Rows) -> None:
@@ -80,6 +84,8 @@ class Meter:
         solver = Solver.of(plain, asked, spanning(model, tuned | fixed))
         self.work = (len(plain.speed.steps().speeds) + 8) * solver.method.step_work(model)
         self.is_dear = any(kind in RESPONSES for kind in self.kinds)
+        self.is_rough = False
+        self._known: dict[tuple, Any] = {}
         batch = np.clip(2 ** np.floor(np.log2(_BATCH_WORK / self.work)), 4, 64)
         self.batch = 1 if self.is_dear else int(batch)
         with float64():
@@ -100,7 +106,9 @@ class Meter:
 
     def values(self, tuned: Rows, fixed: Rows) -> Measures:
         # The program gives all of `Metrics`, so goals that differ only in those share it.
-        table, status = self.run(_values, self.batch, *self._as_steps(tuned, fixed))
+        table, status = self.run(
+            _values, self.batch, *self._as_steps(tuned, fixed), is_rough=self.is_rough
+        )
         metrics, speeds, asked = np.split(table.T, [len(METRIC_NAMES), len(METRIC_NAMES) + 4])
         found = Measures(Metrics._make([*metrics, status]), asked.T, *speeds)
         own = [in_batches(self._own, self.batch, tuned, fixed)] if self.functions else []
@@ -111,7 +119,7 @@ class Meter:
         size, parts = min(-(-self.batch // 2), _MOST_SLOPES), []
         if self.kinds:
             program = functools.partial(_slopes, kinds=self.kinds)
-            found = self.run(program, size, *self._as_steps(tuned, fixed))[0]
+            found = self.run(program, size, *self._as_steps(tuned, fixed), is_rough=True)[0]
             if self.curve is renamed:
                 plain_names = renamed(tuned, fixed)[0]
                 parts.append({n: found[p] for n, p in zip(tuned, plain_names, strict=True)})
@@ -122,18 +130,32 @@ class Meter:
         return {name: np.hstack([part[name] for part in parts]) for name in tuned}
 
     def run(
-        self, program: Callable[..., tuple[T, Numbers]], size: int, *rows: Any
+        self,
+        program: Callable[..., tuple[T, Numbers]],
+        size: int,
+        *rows: Any,
+        is_rough: bool = False,
     ) -> tuple[T, Numbers]:
         """`program(solver, model, *rows)` in batches. It gives a result, and each row's status."""
+
+        solver = replace(self._solver, is_rough=is_rough) if self.is_dear else self._solver
 
         def settled(*rows: Any) -> tuple[T, Numbers]:
             def attempt(solver: Solver) -> tuple[T, Numbers]:
                 return in_batches(functools.partial(program, solver, self._model), size, *rows)
 
-            return self._solver.run(attempt, lambda found: found[1])
+            return solver.run(attempt, lambda found: found[1])
 
-        # A row that needs finer grids should not send all the others there.
-        return in_batches(settled, size, *rows) if self.is_dear else settled(*rows)
+        def remembered(*rows: Any) -> tuple[T, Numbers]:
+            key = program, is_rough, *(leaf.tobytes() for leaf in jax.tree.leaves(rows))
+            if key not in self._known:
+                if len(self._known) == _MOST_REMEMBERED:
+                    self._known.clear()
+                self._known[key] = settled(*rows)
+            return self._known[key]
+
+        # Dear rows go one at a time, so that none is solved twice or on finer grids than it needs.
+        return in_batches(remembered, size, *rows) if self.is_dear else settled(*rows)
 
     def _as_steps(self, tuned: Rows, fixed: Rows) -> tuple[Rows, Rows]:
         if self.curve is renamed:
@@ -163,7 +185,7 @@ def in_batches(call: Callable[..., T], size: int, *rows: Any) -> T:
 
 @compiled
 def _values(solver: Solver, model: Model, tuned: Rows, fixed: Rows) -> tuple[Numbers, Numbers]:
-    found = jax.vmap(functools.partial(measured, solver, model))(tuned, fixed)
+    found = _by_row(functools.partial(measured, solver, model), tuned, fixed)
     metrics, asked, *speeds = found
     # Each array that comes back takes as long as a few trials.
     return jnp.column_stack([*metrics[:-1], *speeds, asked]), found.status
@@ -177,4 +199,11 @@ def _slopes(
         found = measured(solver, model, tuned, fixed)
         return jnp.array(found.picked(kinds)), found.status
 
-    return jax.vmap(jax.jacrev(asked, has_aux=True))(tuned, fixed)
+    return _by_row(jax.jacrev(asked, has_aux=True), tuned, fixed)
+
+
+def _by_row(function: Callable[..., T], *rows: Rows) -> T:
+    """`vmap`. A single row goes without it, which spares tracing the solver for a batch."""
+    if len(jax.tree.leaves(rows)[0]) > 1:
+        return jax.vmap(function)(*rows)
+    return entry(function(*entry(rows, 0)), None)

@@ -15,7 +15,7 @@ import numpy as np
 from jaxqueue.tuning.search.problem import Problem, is_solved
 from jaxqueue.tuning.search.runs import GAIN, TOLERANCE, Runs
 from jaxqueue.tuning.search.search import Search
-from jaxqueue.tuning.search.sieves import MET, lagrangian, rivalling, spread_out
+from jaxqueue.tuning.search.sieves import MET, lagrangian, once_settled, rivalling, spread_out
 
 _POINTS_FOR_EACH_ANCHOR, _LEAST_ANCHORS = 32, 8
 _SHARED_STARTS, _LIGHTER = 24, 32
@@ -100,7 +100,7 @@ def _between(search: Search, done: Runs, places: np.ndarray, case: int) -> Runs:
         return search.explore(np.array([case]), positions)[0]
     start = [lagrangian(scores, weights @ near.multipliers).argmin()]
     runs = Runs.starting(np.array([case]), positions[start], scores[start])
-    return search.descend(runs, lambda _, runs: ~(runs.settled & runs.feasible))
+    return search.descend(runs, once_settled)
 
 
 def _distinct(problem: Problem, runs: Runs) -> np.ndarray:

@@ -56,6 +56,7 @@ class Search(NamedTuple):
         if optimizer is not None:
             return search(_descent(problem, optimizer), draws, starts, starts, judge=descend)
         if problem.meter.is_dear:
+            problem.meter.is_rough = problem.box.is_small  # until `polish`
             return search(descend, draws, half if problem.box.is_small else third, third)
         if problem.box.is_small:
             return search(descend, draws, 4 * starts, starts, moves, half)
@@ -72,7 +73,10 @@ class Search(NamedTuple):
     def screen(self, cases: np.ndarray, given: np.ndarray) -> Runs:
         """Runs from the best of many draws."""
         box = self.problem.box
-        drawn = np.split(draws(box, len(cases) * self.draws * (box.size > 0), self.rng), len(cases))
+        # Cases that differ only in a limit have the same models, and so can share their draws.
+        sets = len(cases) if self.problem.cases else 1
+        drawn = np.split(draws(box, sets * self.draws * (box.size > 0), self.rng), sets)
+        drawn *= len(cases) // sets
         positions = np.hstack([np.tile(given, (len(cases), 1, 1)), drawn])
         scores = self.problem.score(cases, positions)
         order = lagrangian(scores, np.zeros(self.problem.width - 1))
@@ -105,6 +109,8 @@ class Search(NamedTuple):
 
     def polish(self, best: Runs) -> Runs:
         """The runs at their final positions. Those of a user's optimiser are only judged."""
+        if self.problem.meter.is_dear and self.judge is None:
+            best = self._to_full_accuracy(best)
         if not self.problem.box.size:
             return best
         if self.judge is None:
@@ -112,6 +118,17 @@ class Search(NamedTuple):
         further = past_kinks(self.problem, self.judge(best, sieves.every), self.rng)
         with np.errstate(invalid="ignore"):
             return best._replace(reduction=np.maximum(best.rank - further.rank, further.reduction))
+
+    def _to_full_accuracy(self, best: Runs) -> Runs:
+        """A run whose response times were only rough descends once more, on finer grids."""
+        self.problem.meter.is_rough = False
+        scores = self.problem.score(best.case, best.position[:, None])[:, 0]
+        rows = np.flatnonzero(np.any(scores != best.scores, axis=1))
+        best = best._replace(scores=scores)
+        if not (len(rows) and self.problem.box.size):
+            return best
+        again = best.take(rows)._replace(reduction=np.full(len(rows), np.inf))
+        return best.put(rows, self.descend(again, sieves.once_settled))
 
 
 def _descent(problem: Problem, optimizer: "GradientTransformation | None") -> Descent:

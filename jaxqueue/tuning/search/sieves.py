@@ -36,6 +36,11 @@ def every(_: int, runs: Runs) -> np.ndarray:
     return np.ones(len(runs.case), bool)
 
 
+def once_settled(_: int, runs: Runs) -> np.ndarray:
+    """For runs that start near their optima, and cannot afford to go on past the test."""
+    return ~(runs.settled & runs.feasible)
+
+
 def leading(box: Box, trials: int, starts: int) -> Sieve:
     """After some turns, only the best runs of each case go on, less those that met a better one."""
 

@@ -80,10 +80,16 @@ def _turn(problem: Problem, state: _State, upwards: bool) -> tuple[_State, np.nd
     reduction = np.maximum(this_side, np.where(chart.on_kink, state.other_side, 0.0))
 
     positions = chart.positions(_STRETCHES[:, None] * step.move[:, None])
-    scores = problem.score(runs.case, positions)
+    # With response times, the other lengths are tried only if the step itself disappoints.
+    scores = problem.score(runs.case, positions[:, : 1 if problem.meter.is_dear else None])
     is_spoilt = merit - merit_of(scores[:, 0], penalty) < reduction / 2
+    if problem.meter.is_dear:
+        positions = np.where(is_spoilt[:, None, None], positions, positions[:, :1])
+        scores = problem.score(runs.case, positions)
     if np.any(is_spoilt & (step.multipliers > BINDING).any(axis=1)):
         back = _corrected(chart, slopes, step, scores - runs.scores[:, None])
+        if problem.meter.is_dear:
+            back = np.where(is_spoilt[:, None, None], back, positions)
         positions, scores = (
             np.hstack([positions, back]),
             np.hstack([scores, problem.score(runs.case, back)]),
