@@ -42,9 +42,11 @@ def optimiser(request):
     """XLA's optimiser takes longer than most tests run, so only marked modules keep it."""
     skipped = request.node.get_closest_marker("optimised") is None
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(skipped)
-    if skipped != jax.config.values["jax_disable_most_optimizations"]:
-        jax.config.update("jax_disable_most_optimizations", skipped)
-        jax.clear_caches()
+    jax.config.update("jax_disable_most_optimizations", skipped)
+    yield
+    # Traces would pile up to gigabytes, and the next module finds the programs on disk.
+    jax.clear_caches()
+    gc.collect()
 
 
 @pytest.fixture

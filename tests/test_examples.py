@@ -70,3 +70,18 @@ def test_the_optimum_against_the_variability_of_jobs(run):
     for solution in (best[0.5], best[8]):
         assert solution.metrics.cost == pytest.approx(least_printed_cost(solution.model), rel=1e-6)
     assert Path("job_variability.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_power_against_response_time(run):
+    found = run("power_and_response.py")
+    curves = found["curves"].values()
+    for curve in curves:
+        assert curve.converged.all()
+        assert (np.diff(curve.objective) <= 0).all()
+    # With room to spare, a server that never sleeps is M/M/1 at the lowest speed.
+    assert found["curves"]["never sleeps"].objective[-1] == pytest.approx(0.3 + 0.7 * 0.8)
+    points = [(curve.max_mean_response_time, curve.objective) for curve in curves]
+    points = np.hstack(points).T
+    for simulated in found["simulated"]:
+        assert np.abs(points / simulated - 1).max(axis=1).min() < 0.01
+    assert Path("power_and_response.png").exists()

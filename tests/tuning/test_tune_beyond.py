@@ -40,7 +40,7 @@ def test_a_function_sees_a_long_wake_time_that_is_not_tuned():
 
 def test_a_grid_trades_the_mean_response_time_against_a_limit_on_lateness():
     # The response time is exponential. A lower limit on lateness is what keeps the speed down.
-    grid, limits = {"arrival_rate": [0.5, 1.0]}, {"late(2)": (0.1, 1)}
+    grid, limits = {"arrival_rate": [0.5, 0.6, 0.9, 1.0]}, {"late(2)": (0.1, 1)}
     found = jq.tune_grid(
         MODEL, {"speeds": (1.2, 5)}, grid, starts=1, objective="mean_response_time", limits=limits
     )
@@ -48,13 +48,3 @@ def test_a_grid_trades_the_mean_response_time_against_a_limit_on_lateness():
     assert found.converged.all()
     np.testing.assert_allclose(found.speeds[:, 0], np.add(grid["arrival_rate"], slack), rtol=1e-4)
     np.testing.assert_allclose(found.objective, 1 / slack, rtol=1e-4)
-
-
-def test_power_against_a_limit_on_the_mean_response_time():
-    # It is 1 / (speed - rate). Waking is free here, so the slowest speed that meets it is best.
-    limits, model = np.geomspace(0.3, 2, 7), MODEL.replace(switching=0.0)
-    grid = {"max_mean_response_time": limits}
-    found = jq.tune_grid(model, {"speeds": (1.2, 5)}, grid, starts=1, objective="mean_power")
-    assert found.converged.all()
-    np.testing.assert_allclose(found.speeds[:, 0], RATE + 1 / limits, rtol=1e-4)
-    assert (np.diff(found.objective) < 0).all()
