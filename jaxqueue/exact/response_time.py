@@ -96,7 +96,7 @@ class ResponseTime:
         def ask(sizes: Responses) -> Found:
             return _asked(self._model, self._survey, *arguments, method=method, sizes=sizes)
 
-        forms = [self._sizes.first, self._sizes]
+        forms = self._sizes.forms
         if not is_traced(self, arguments):
             forms = self._sizes.one_by_one(is_mean=method == "mean")
         return first_that_serves(forms, ask, lambda found: found.is_open, under_jit=self._sizes)

@@ -104,7 +104,8 @@ class Solver:
             return tuple(replace(self, method=method) for method in self.method.attempts)
         # Beside a response time, what a quicker method would save is nothing.
         able = replace(self, method=self.method.attempts[-1])
-        return replace(able, responses=self.responses.first, has_finer_grids=True), able
+        coarser = self.responses.forms[:-1]
+        return *(replace(able, responses=form, has_finer_grids=True) for form in coarser), able
 
     def run(
         self,

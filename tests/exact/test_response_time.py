@@ -155,7 +155,7 @@ def test_a_workload_that_lives_beyond_a_fast_stretch():
 def test_the_first_grids_do_not_miss_a_slow_band(x64, edges):
     """Coarse grids agree with each other that the band is empty."""
     found = jq.response_time(TRAP.replace(edges=edges))
-    first = _asked(found._model, found._survey, method="mean", sizes=found._sizes.first)
+    first = _asked(found._model, found._survey, method="mean", sizes=found._sizes.forms[0])
     assert np.isnan(first.value)
     assert first.is_open
 
@@ -223,7 +223,7 @@ def test_rows_side_by_side_agree_with_rows_in_turn(x64, monkeypatch):
     monkeypatch.setattr(search, "_ROOM", 3 * 8 * search.FIRST_SPLIT**2)
     rates = [0.2, 0.5, 1.0, 1.4, 1.8]
     rows = [jq.response_time(THREE_SPEEDS.replace(arrival_rate=rate)) for rate in rates]
-    sizes = dataclasses.replace(rows[0]._sizes.first, side_by_side=True)
+    sizes = dataclasses.replace(rows[0]._sizes.forms[0], side_by_side=True)
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *rows)
     batch._survey.status[1] = jq.Status.UNSTABLE
 

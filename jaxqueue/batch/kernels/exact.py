@@ -20,6 +20,7 @@ from jaxqueue.exact.solver import Answer, Solver
 from jaxqueue.model.metric_names import RESPONSES, MetricName, parse_metric
 from jaxqueue.model.metrics import Averages, Metrics
 from jaxqueue.model.model import Model, flat_names
+from jaxqueue.numerics.control import by_platform
 from jaxqueue.programs.devices import usable_devices
 
 # A call takes up to this many of the solver's blocks of thresholds for a batch of rows.
@@ -164,7 +165,7 @@ def _after_pass(
     rows = jax.vmap(functools.partial(jax.vmap(row, (0, -1, None), axis_size=count), values, done))
     blocks = thresholds.reshape(-1, solver.method.thresholds_at_once)
     # A CPU wants one block at a time in its cache, and a GPU wants few launches.
-    found = lax.platform_dependent(blocks, cpu=lambda b: lax.map(rows, b), default=jax.vmap(rows))
+    found = by_platform(blocks, cpu=lambda b: lax.map(rows, b), default=jax.vmap(rows))
     return _apart(jax.tree.map(lambda leaf: leaf.reshape(len(thresholds), *leaf.shape[2:]), found))
 
 

@@ -74,9 +74,12 @@ class Responses:
         )
 
     @property
-    def first(self) -> "Responses":
-        """The grids that serve most models, which compile in a third of the time."""
-        return replace(self, for_means=(FIRST_SPLIT,), for_tails=(FIRST_SPLIT,))
+    def forms(self) -> list["Responses"]:
+        """The first grid, which serves most models, and then one more grid at a time."""
+        return [
+            replace(self, for_means=self.for_means[:count], for_tails=self.for_tails[:count])
+            for count in range(1, max(len(self.for_means), len(self.for_tails)) + 1)
+        ]
 
     def one_by_one(self, is_mean: bool) -> list["Responses"]:
         """Each grid alone. It also serves the coarser attempts, which one model can afford."""
