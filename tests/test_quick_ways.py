@@ -16,10 +16,10 @@ from tests.fluid_models import random_arrivals
 from tests.oracles import printed
 
 ASKED = [int(end) for end in os.environ.get("JAXQUEUE_MODELS", "").split(":") if end]
-SEEDS = range(*ASKED or [6])
 EDGES, ROWS = 31, 6
 # What lies beyond the paper's model. Each compiles its own programs, so a short run takes two.
 FAMILIES = ["paper", "bursts"] * 7 + ["paper", "waking"] if ASKED else ["paper", "bursts"]
+KINDS = ["narrow", "wide", "slow band"] * 2 + ["stiff"]
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 pytestmark += [pytest.mark.optimised] if ASKED else []
 
@@ -38,6 +38,18 @@ class Stretched:
         return jq.Steps(self.span * self.marks, self.level * self.profile)
 
 
+def sort_of(seed):
+    """The family of a seed's model, the parameter that is to move, and the kind of its steps."""
+    family = FAMILIES[seed % len(FAMILIES)]
+    if not ASKED:
+        return family, "span" if seed % 4 else "level", KINDS[seed % 3]
+    return family, ["level", "span", "job_mean"][seed % 3], KINDS[seed % 7]
+
+
+# Models of one sort share their programs.
+SEEDS = sorted(range(*ASKED or [6]), key=sort_of)
+
+
 def with_stiffness(rng, norm):
     """Two phases in random order or alone, of mean one, whose generator has about this norm."""
     initial, share, slow = rng.dirichlet([1, 1]), rng.uniform(0, 1, 2) * rng.integers(0, 2, 2), 1.0
@@ -50,20 +62,20 @@ def with_stiffness(rng, norm):
 
 def draw(seed):
     """A model, the name of the parameter that is to move, and a generator for more draws."""
-    rng = np.random.default_rng([28, seed])
+    rng = np.random.default_rng(seed)
+    family, moved, kind = sort_of(seed)
     unit, rate = 10 ** rng.uniform(-2, 2, 2)
 
     # Speeds are in loads, and widths in mean jobs. Narrow steps fit the shared tables.
     profile = 10 ** rng.uniform(-0.1, 0.6, EDGES + 1)
     profile = [np.sort(profile), np.sort(profile)[::-1], profile][rng.integers(3)]
     profile[-1] = rng.uniform(1.5, 4)
-    kind = seed % 3
-    width = rng.uniform(0.05, 0.12) if kind == 0 else 10 ** rng.uniform(-0.5, 0.5)
-    if kind == 2:  # A slow band, in which an active period may last e**600 times as long.
+    width = rng.uniform(0.05, 0.12) if kind in ("narrow", "stiff") else 10 ** rng.uniform(-0.5, 0.5)
+    if kind == "slow band":  # A slow band, in which an active period may last e**600 times as long.
         first, count = rng.integers(0, 4), rng.integers(1, 20)
         profile[first : first + count] = 1 / (1 + rng.uniform(20, 600) / (count * width))
     # The tables' shapes follow the stiffness, so a few values of it keep the programs few.
-    doublings = [0, 12][seed % 5 == 4 and bool(ASKED)] if kind == 0 else 4
+    doublings = {"narrow": 0, "stiff": 12}.get(kind, 4)
     jobs = with_stiffness(rng, 2**doublings * rng.uniform(0.8, 0.9) / width)
     curve = Stretched(rate * unit, width * unit, np.arange(1.0, EDGES + 1), profile)
     weights = rng.uniform(0.1, 2, 5) * [1 / unit, (rate * unit) ** -2, 1, 15 / rate, 1]
@@ -71,14 +83,12 @@ def draw(seed):
     threshold = rng.uniform(0, 1.3 * EDGES) * curve.span
     model = jq.Model(rate, jobs, curve, threshold, costs).replace(job_mean=unit)
 
-    family = FAMILIES[seed % len(FAMILIES)]
     if family == "bursts":
         model = model.replace(arrivals=random_arrivals(rng), sleep_delay=rng.exponential(1 / rate))
     elif family == "waking":
         wake_time, wake_timer = rng.uniform(0.02, 0.1, 2) / rate
         model = model.replace(wake_time=wake_time, wake_timer=wake_timer)
-    moved = rng.choice(["level", "span", "job_mean"]) if ASKED else ["level", "span"][seed % 4 > 0]
-    return model, str(moved), rng
+    return model, moved, rng
 
 
 def value_of(model, name):
