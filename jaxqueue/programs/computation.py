@@ -340,13 +340,14 @@ class Transposed(_Derived):
 @contextmanager
 def _without_collecting() -> Iterator[None]:
     """Tracing makes millions of objects that stay in use. To look for garbage adds a tenth."""
-    was_enabled = gc.isenabled()
+    if not gc.isenabled():
+        yield
+        return
     gc.disable()
     try:
         yield
     finally:
-        if was_enabled:
-            gc.enable()
+        gc.enable()
 
 
 def _guarded(is_sound: Array, tangents: Sequence[Array]) -> list[Array]:
