@@ -62,6 +62,8 @@ def cli(monkeypatch, capsys, tmp_path):
     from jaxqueue.cli.main import main
 
     monkeypatch.chdir(tmp_path)
+    # What a command prints must not depend on how busy the machine is.
+    monkeypatch.setattr("jaxqueue.progress.PATIENCE_SECONDS", 1e6)
     monkeypatch.setattr(sys, "unraisablehook", sys.unraisablehook)  # `main` sets its own.
 
     def run(*arguments):

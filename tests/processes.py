@@ -7,6 +7,7 @@ import sys
 
 import jax
 
+from jaxqueue.cli.main import COMPILING
 from tests.models import ROOT
 
 STUDY = ROOT / "examples" / "paper.toml"
@@ -18,6 +19,11 @@ def python(*arguments, env=None, cwd=ROOT):
     return subprocess.run(
         command, capture_output=True, text=True, env=environment, cwd=cwd, timeout=500
     )
+
+
+def messages(done):
+    """The lines of standard error, without the word on compiling, which depends on the clock."""
+    return [line for line in done.stderr.splitlines() if line != COMPILING]
 
 
 def unoptimised(function):

@@ -25,7 +25,7 @@ from jaxqueue.files.parts import TRACE_KEYS
 from jaxqueue.files.results import write_result
 from tests.models import PAPER, ROOT, mm1
 from tests.oracles import printed
-from tests.processes import STUDY, python, strict_json
+from tests.processes import STUDY, messages, python, strict_json
 
 pytestmark = pytest.mark.slow
 TRACE, POWER = (ROOT / "examples" / name for name in ("generated_trace.csv", "power.csv"))
@@ -378,7 +378,7 @@ sys.argv[1:] = ["wait"]
 cli.main()
 """
     done = python("-c", code)
-    assert (done.returncode, done.stderr) == (130, "")
+    assert (done.returncode, messages(done)) == (130, [])
 
 
 def test_a_full_disk_leaves_no_view_of_the_netcdf_buffer(monkeypatch, tmp_path):

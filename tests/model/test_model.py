@@ -56,7 +56,7 @@ BURSTS = MAP.modulated([0.4, 3.0], [[-0.1, 0.1], [0.4, -0.4]])
         (lambda: MAP.modulated([1], [[-1, 1], [1, -1]]), "a row for each of the 1 rates"),
         (lambda: PAPER.replace(arrivals=2.0), "arrivals must be a MarkovArrivals"),
         (lambda: PAPER.replace(wake_time=-1), "wake_time must be zero or more"),
-        (lambda: PAPER.replace(sleep_delay=np.inf, standby=1), "sleep_delay must be zero or more"),
+        (lambda: PAPER.replace(sleep_delay=np.nan, standby=1), "sleep_delay must be zero or more"),
         (lambda: PAPER.replace(sleep_delay=1), "sleep_delay .* standby"),
         (lambda: PAPER.replace(standby=-1), "standby must be zero or more"),
         (lambda: PAPER.replace(wake_timer=-1), "wake_timer must be zero or more"),

@@ -15,7 +15,7 @@ from jaxqueue.numerics.precision import in_float64
 from jaxqueue.programs import devices
 from jaxqueue.programs.program import Program
 from tests.models import PAPER, THREE_SPEEDS, Ramp
-from tests.processes import STUDY, python, strict_json
+from tests.processes import STUDY, messages, python, strict_json
 
 pytestmark = pytest.mark.slow
 RATES = {"arrival_rate": np.linspace(0.1, 2.5, 4 * 1032)}
@@ -183,7 +183,7 @@ def test_a_plugin_that_cannot_start_is_reported_once(tmp_path, failure):
     environment = {"PYTHONPATH": str(tmp_path), "JAX_PLATFORMS": ""}
     done = python("-m", "jaxqueue", "evaluate", STUDY, "--json", env=environment)
     assert strict_json(done.stdout)["cost"] == pytest.approx(5.547288212979787, rel=1e-12)
-    (line,) = done.stderr.splitlines()
+    (line,) = messages(done)
     assert "runs on the CPU" in line
     assert "no driver" in line
 
