@@ -199,9 +199,9 @@ def test_free_power_is_exactly_zero():
 
 def test_one_program_serves_every_length_and_model():
     simulate(THREE_SPEEDS, 50_000)
-    compiled = len(advance._loaded)
+    compiled = len(advance._calls)
     simulate(random_model(1, phases=2), 150_000, seed=3)
-    assert len(advance._loaded) == compiled
+    assert len(advance._calls) == compiled
 
 
 def test_the_kernel_lowers_for_cuda(x64):
