@@ -5,6 +5,7 @@ import statistics
 
 import jax
 import numpy as np
+import xarray  # noqa: F401  Only one version would import it within its first call.
 
 import jaxqueue as jq
 from benchmarks.problems import GRID, MODEL, bursts, own_edges, points, unequal_widths

@@ -27,6 +27,8 @@ from jaxqueue.programs.devices import usable_devices
 _MOST_BLOCKS = 8
 _THRESHOLDS_OF_ONE_ROW = 1024
 _FEW_PHASES = 4
+_MANY_STATES = 32
+_WAITS = ("wake_time", "wake_timer")
 _OF_JOBS = ("initial", "generator", "job_mean")
 
 
@@ -44,6 +46,12 @@ def _pace(plan: Plan, asked: dict[str, MetricName]) -> Pace:
     model = plan.model
     # With jobs of its own, each row has its own series.
     if model.is_paper and any(axis.name in _OF_JOBS for axis in plan.row_axes):
+        return "bulky"
+    # Its matrices are large too with many states, or with a state for each job in a fixed wait.
+    states = len(model.jobs.initial) * (1 if model.arrivals is None else len(model.arrivals.d0))
+    waits = [getattr(model, name) for name in _WAITS]
+    has_wait = any(map(np.isscalar, waits)) or any(axis.name in _WAITS for axis in plan.row_axes)
+    if states > _MANY_STATES or has_wait:
         return "bulky"
     policy = {"arrival_rate", "wake_threshold", *flat_names(model, "speed").values()}
     is_small = model.is_paper and len(model.jobs.initial) <= _FEW_PHASES and not asked
