@@ -62,6 +62,8 @@ def rows_for(plan: Plan, tiles: list[Tile], devices: list[Any], pace: Pace) -> i
         most = min(_CPU_ROWS, _VERY_SLOW_ROWS)
     elif pace == "bulky":
         most = _CPU_ROWS // 4
+    elif pace == "very bulky":
+        most = _CPU_ROWS // 8
     else:
         most = _CPU_ROWS * (2 if plan.thresholds and curves >= _MANY_CURVES else 1)
     most = _power_of_two(min(most, results // width))

@@ -44,14 +44,14 @@ def _pace(plan: Plan, asked: dict[str, MetricName]) -> Pace:
     if any(kind in RESPONSES for kind, _ in asked.values()):
         return "very slow"
     model = plan.model
-    # With jobs of its own, each row has its own series.
-    if model.is_paper and any(axis.name in _OF_JOBS for axis in plan.row_axes):
-        return "bulky"
-    # Its matrices are large too with many states, or with a state for each job in a fixed wait.
-    states = len(model.jobs.initial) * (1 if model.arrivals is None else len(model.arrivals.d0))
+    # A fixed wait has a state for each job that may come.
     waits = [getattr(model, name) for name in _WAITS]
-    has_wait = any(map(np.isscalar, waits)) or any(axis.name in _WAITS for axis in plan.row_axes)
-    if states > _MANY_STATES or has_wait:
+    if any(map(np.isscalar, waits)) or any(axis.name in _WAITS for axis in plan.row_axes):
+        return "very bulky"
+    # With jobs of its own, each row has its own series.
+    has_own_jobs = model.is_paper and any(axis.name in _OF_JOBS for axis in plan.row_axes)
+    states = len(model.jobs.initial) * (1 if model.arrivals is None else len(model.arrivals.d0))
+    if has_own_jobs or states > _MANY_STATES:
         return "bulky"
     policy = {"arrival_rate", "wake_threshold", *flat_names(model, "speed").values()}
     is_small = model.is_paper and len(model.jobs.initial) <= _FEW_PHASES and not asked

@@ -17,7 +17,7 @@ Columns = dict[str, Numbers]
 # "bulky" ones fit in a core's cache. To pad a batch with "slow" ones could take longer than to
 # compile for the sweep's own length. "Very slow" ones take milliseconds, so that a full batch
 # would hold up Ctrl-C.
-Pace = Literal["quick", "usual", "bulky", "slow", "very slow"]
+Pace = Literal["quick", "usual", "bulky", "very bulky", "slow", "very slow"]
 
 
 @dataclass(frozen=True)
